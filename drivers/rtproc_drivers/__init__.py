@@ -1,0 +1,1 @@
+"""One module a receiver or format. Imports only `rtproc.model`."""

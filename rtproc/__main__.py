@@ -1,0 +1,3 @@
+from rtproc.cli.main import main
+
+main()

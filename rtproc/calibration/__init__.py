@@ -1,0 +1,1 @@
+"""Calibration offsets from the weather itself."""

@@ -1,0 +1,1 @@
+"""Moment files and pictures."""

@@ -1,0 +1,14 @@
+"""The largest things that rtproc accepts. Each is checked before memory is taken."""
+
+MAX_GATES = 32_768
+MAX_CHANNELS = 2
+MAX_BLOCK_PULSES = 16_384
+MAX_BLOCK_BYTES = 64 * 2**20
+MIN_DWELL_PULSES = 4
+MAX_DWELL_PULSES = 65_536
+MAX_DWELL_BYTES = 256 * 2**20
+MAX_SWEEP_RAYS = 8_192
+MAX_SWEEP_GATES = 8_000_000  # rays times gates
+MAX_VOLUME_SWEEPS = 64
+MAX_NAME_CHARACTERS = 128
+MAX_SETTINGS_BYTES = 2**20

@@ -1,0 +1,12 @@
+"""Settings for the drivers."""
+
+from typing import Any
+
+from rtproc.model.settings.section import Section, setting
+
+
+class InputSettings(Section):
+    """How recordings and receivers are read."""
+
+    driver: str | None = setting(None, "Use this driver, whatever the content looks like.", "iwrf")
+    options: dict[str, Any] = setting({}, "Options for the driver.")

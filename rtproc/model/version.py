@@ -1,0 +1,3 @@
+"""The product's version, which files and messages record."""
+
+VERSION = "0.1.0"

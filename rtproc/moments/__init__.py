@@ -1,0 +1,1 @@
+"""Covariances, noise, clutter, estimators and thresholds."""

@@ -1,0 +1,1 @@
+"""Differential phase: unfolding, KDP, backscatter phase and attenuation."""

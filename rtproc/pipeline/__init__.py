@@ -1,0 +1,1 @@
+"""Wires the stages together from the settings. No sockets."""

@@ -1,0 +1,1 @@
+"""Bias indices, statistical errors and confidence."""

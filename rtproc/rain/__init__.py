@@ -1,0 +1,1 @@
+"""The rain model and rain rate."""

@@ -1,0 +1,1 @@
+"""Pulses into dwells, rays into sweeps and volumes."""

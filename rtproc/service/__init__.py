@@ -1,0 +1,1 @@
+"""Sockets, threads, supervision, metrics and the web display."""

@@ -1,0 +1,1 @@
+"""Simulated I/Q with known truth."""
