@@ -1,0 +1,187 @@
+"""From echoes with known moments to I/Q, for any mode and PRT pattern."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.limits import MAX_BLOCK_BYTES
+from rtproc.model.pulses import Polarization, PulseBlock, ScanMode
+from rtproc.model.settings.load import make_settings
+from rtproc.model.settings.simulation import SimulationSettings
+from rtproc.model.stream import PhaseCoding, StreamInfo
+from rtproc.simulation import instrument
+from rtproc.simulation.echo import Echo, mixing, values
+from rtproc.simulation.fading import SILENT_NEPERS, add_echo, fill_noise
+
+_NEPERS_PER_DB = math.log(10) / 20
+
+
+@dataclass(frozen=True, eq=False)
+class Voice:
+    """An echo in the terms of `fading.add_echo`."""
+
+    course: NDArray[np.float32]
+    mixing: NDArray[np.complex64]
+    steady: bool
+    second_trip: bool
+
+
+def voice(echo: Echo, sim: SimulationSettings, info: StreamInfo) -> Voice:
+    if (echo.snr_db is None) == (echo.dbz is None):
+        raise ValueError("an echo needs either snr_db or dbz")
+    if echo.dbz is None:
+        snr_db = values(echo.snr_db, -np.inf)
+    else:
+        snr_db = values(echo.dbz, -np.inf) - instrument.noise_dbz(sim, info, sim.gates)
+    assert info.radar.wavelength_m is not None
+    hz_per_m_s = 2 / info.radar.wavelength_m
+    parts = (
+        np.maximum(snr_db * _NEPERS_PER_DB, SILENT_NEPERS),
+        values(echo.velocity_m_s) * -hz_per_m_s,
+        values(echo.width_m_s) * (hz_per_m_s * math.pi * math.sqrt(8)),
+    )
+    matrix = mixing(echo, sim)
+    shape = np.broadcast_shapes((1, sim.gates), matrix.shape[:2], *(part.shape for part in parts))
+    if matrix.shape[:2] != shape:
+        matrix = np.broadcast_to(matrix, shape + matrix.shape[2:]).copy()
+    course = np.stack([np.broadcast_to(part, shape) for part in parts], axis=-1)
+    return Voice(np.ascontiguousarray(course), matrix, echo.steady, echo.second_trip)
+
+
+def blend(row: NDArray[Any], rows: int) -> tuple[NDArray[np.uint32], NDArray[np.float32]]:
+    """The four rows and their weights that interpolate to each fractional `row` (Catmull-Rom).
+
+    It is smooth, and exact for parabolas, so for the power in dB of a point in a Gaussian beam.
+    """
+    below = np.floor(row)[:, None]
+    t = (row[:, None] - below) ** np.arange(4)
+    weights = t @ np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+    index = np.clip(below + np.arange(-1, 3), 0, rows - 1)
+    return index.astype(np.uint32), weights.astype(np.float32)
+
+
+def block_pulses(gates: int) -> int:
+    """Long enough to make the set-up for each gate cheap, and small enough to pass around."""
+    return min(128, MAX_BLOCK_BYTES // (64 * gates))
+
+
+class Signals:
+    """Makes one unbroken stream, block by block."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._clocks: dict[tuple[int, int], NDArray[np.float64]] = {}
+        self._random = np.random.default_rng(seed)
+        self._last_phase_deg = 0.0
+
+    def block(
+        self,
+        sim: SimulationSettings,
+        info: StreamInfo,
+        headers: NDArray[np.void],
+        voices: Sequence[Voice],
+        row: NDArray[Any],
+    ) -> PulseBlock:
+        """The next pulses. `row` never falls, and places each pulse among the echoes' rows."""
+        sequence = headers["sequence"]
+        is_v = instrument.receives_v(sim.mode, sequence)
+        samples = np.empty((len(headers), sim.mode.channels, sim.gates), np.complex64)
+        noise = 10 ** (np.where(is_v, sim.noise_v_dbm, sim.noise_h_dbm) / 20)
+        fill_noise(samples, self._key(info, 0), int(sequence[0]), noise.astype(np.float32))
+
+        sent = self._send(sim, headers)
+        gain_h = 10 ** ((sim.noise_h_dbm + sim.dbz_error_db - sim.radome_loss_db) / 20)
+        v_over_h = 10 ** (-sim.zdr_error_db / 20) * np.exp(1j * np.radians(sim.system_phidp_deg))
+        gain = gain_h * np.where(is_v, v_over_h, 1)
+        for number, one in enumerate(voices, 1):
+            signal = is_v.astype(np.uint32)
+            if not sim.mode.sends_both:
+                sent_v = instrument.polarization(sim.mode, sequence - one.second_trip)
+                signal[is_v != (sent_v == Polarization.V)[:, None]] = 2
+            phasor = sent[:-1] if one.second_trip else sent[1:]
+            add_echo(
+                samples,
+                self._key(info, number),
+                self._clock(number, sim.gates),
+                headers["prt_s"].astype(np.float64),
+                *blend(row, len(one.course)),
+                one.course,
+                one.mixing,
+                signal,
+                (gain * phasor[:, None]).astype(np.complex64),
+                one.steady,
+            )
+        instrument.spoil(samples, sim, self._random)
+        return PulseBlock(info, headers, samples.view(np.float32).reshape(*samples.shape, 2))
+
+    def _send(self, sim: SimulationSettings, headers: NDArray[np.void]) -> NDArray[Any]:
+        """Note the transmit phases in the headers; give their phasors, from the pulse before on."""
+        phase_deg = instrument.transmit_phase_deg(
+            sim.phase_coding, headers["sequence"], self._random
+        )
+        if sim.phase_coding is not PhaseCoding.CONSTANT:
+            headers["tx_phase_deg"], headers["cohered"] = phase_deg, 0
+        if sim.phase_noise_deg:
+            phase_deg = phase_deg + self._random.normal(0, sim.phase_noise_deg, len(headers))
+        phasors = np.exp(1j * np.radians(np.append(self._last_phase_deg, phase_deg)))
+        self._last_phase_deg = phase_deg[-1]
+        return phasors
+
+    def _key(self, info: StreamInfo, number: int) -> np.uint64:
+        # With the wavelength in it, two radars on one scene fade independently.
+        entropy = (self._seed, round((info.radar.wavelength_m or 0) * 1e6), number)
+        return np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
+
+    def _clock(self, number: int, gates: int) -> NDArray[np.float64]:
+        if (number, gates) not in self._clocks:
+            self._clocks[number, gates] = np.zeros((gates, 2))
+        return self._clocks[number, gates]
+
+
+def echo_blocks(
+    echoes: Echo | Sequence[Echo],
+    pulses: int,
+    *,
+    wavelength_m: float = 0.1,
+    scan_rate_deg_s: float = 0.0,
+    elevation_deg: float = 0.5,
+    first_pulse: int = 0,
+    **options: Any,
+) -> Iterator[PulseBlock]:
+    """The sum of the echoes and the receiver's noise, as float32 blocks.
+
+    `options` are those of `[simulation]` that describe the radar. The PRT is 1 ms and a ray 64
+    pulses unless they say otherwise, and the gates are those of the echoes' arrays. An echo's rows
+    are spread evenly from the first pulse to the last. The antenna starts at north, and its motion
+    does not widen the spectra. `first_pulse=1` starts an alternating mode on V.
+    """
+    echoes = [echoes] if isinstance(echoes, Echo) else echoes
+    shapes = [np.shape(value) for echo in echoes for value in vars(echo).values()]
+    rows, gates = np.broadcast_shapes((1, 1), *shapes)
+    usual = {"prt_s": 1e-3, "pulses_per_ray": 64, "gates": gates, "gate_spacing_m": 250.0}
+    radar = {"name": "SIM", "wavelength_m": wavelength_m}
+    settings = make_settings({"simulation": usual | options, "radar": radar})
+    sim = settings.simulation
+    info = instrument.stream_info(sim, settings.radar)
+    voices = [voice(echo, sim, info) for echo in echoes]
+    signals, step = Signals(sim.seed), block_pulses(sim.gates)
+    for first in range(0, pulses, step):
+        index = np.arange(first, min(first + step, pulses))
+        headers = instrument.pulse_train(sim, index + first_pulse, instrument.START_NS)
+        time_s = instrument.pulse_time_s(sim, index) + instrument.prt_cycle_s(sim).min() / 2
+        turns, headers["azimuth_deg"] = np.divmod(scan_rate_deg_s * time_s, 360)
+        headers["elevation_deg"] = headers["fixed_angle_deg"] = elevation_deg
+        headers["scan_mode"] = ScanMode.PPI if scan_rate_deg_s else ScanMode.POINTING
+        headers["sweep_number"] = np.abs(turns + (scan_rate_deg_s < 0))
+        headers["volume_number"] = 0
+        yield signals.block(sim, info, headers, voices, index * (rows - 1) / max(pulses - 1, 1))
+
+
+def echo_samples(echoes: Echo | Sequence[Echo], pulses: int, **options: Any) -> NDArray[Any]:
+    """The samples of `echo_blocks` as one complex array, `[pulse, channel, gate]`."""
+    blocks = echo_blocks(echoes, pulses, **options)
+    return np.concatenate([block.samples for block in blocks]).view(np.complex64)[..., 0]
