@@ -1,0 +1,96 @@
+"""Threads that run jobs side by side, yet pass through named sections in submission order."""
+
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Job = Callable[["Ticket"], None]
+
+
+class Ticket:
+    """A job's place in the order."""
+
+    def __init__(self, before: "Ticket | None", changed: threading.Condition) -> None:
+        self._before = before
+        self._changed = changed
+        self._passed: set[str] = set()
+        self._done = False
+
+    @contextmanager
+    def turn(self, name: str) -> Iterator[None]:
+        """Waits until every earlier job has left the section `name`, or has finished."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_first_at(name))
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._passed.add(name)
+                self._changed.notify_all()
+
+    def finish(self) -> None:
+        with self._changed:
+            self._done = True
+            while self._before is not None and self._before._done:  # keeps the chain short
+                self._before = self._before._before
+            self._changed.notify_all()
+
+    def _is_first_at(self, name: str) -> bool:
+        before = self._before
+        while before is not None and before._done:
+            before = before._before
+        return before is None or name in before._passed
+
+
+class Workers:
+    """A bounded queue of jobs. A job that fails stops no other; `check` raises its error."""
+
+    def __init__(self, name: str, threads: int, depth: int) -> None:
+        self._jobs: queue.Queue[tuple[Job, Ticket] | None] = queue.Queue(depth)
+        self._changed = threading.Condition()
+        self._last: Ticket | None = None
+        self._failures: list[BaseException] = []
+        self._threads = [
+            threading.Thread(target=self._work, name=f"{name}-{index}", daemon=True)
+            for index in range(threads)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def depth(self) -> int:
+        return self._jobs.qsize()
+
+    def submit(self, job: Job) -> None:
+        ticket = Ticket(self._last, self._changed)
+        self._jobs.put((job, ticket))
+        self._last = ticket  # only now: an interrupted `put` must not leave a job to wait for
+
+    def wait(self) -> None:
+        self._jobs.join()
+
+    def check(self) -> None:
+        if self._failures:
+            raise self._failures.pop()
+
+    def stop(self) -> None:
+        for _ in self._threads:
+            self._jobs.put(None)
+        for thread in self._threads:
+            thread.join()
+        self._threads = []
+
+    def _work(self) -> None:
+        while (item := self._jobs.get()) is not None:
+            job, ticket = item
+            try:
+                job(ticket)
+            except BaseException as failure:
+                if not self._failures:
+                    self._failures.append(failure)
+            finally:
+                ticket.finish()
+                del item, job  # or its samples would live until the next job
+                self._jobs.task_done()
+        self._jobs.task_done()

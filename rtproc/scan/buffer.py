@@ -1,0 +1,81 @@
+"""Holds samples until their dwells are known, and hands them out in batches."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.pulses import PULSE_DTYPE, PulseBlock
+from rtproc.model.rays import Dwells
+from rtproc.scan.events import Plan
+
+# Rays times gates. Large enough to hide Python's overhead, small enough to stay in the cache.
+_BATCH_GATES = 48_000
+_RAW = np.dtype((np.void, PULSE_DTYPE.itemsize))
+
+
+class PulseBuffer:
+    """Dwells inside one block are views of it; only those that straddle blocks are copied."""
+
+    def __init__(self, first_pulse: int = 0) -> None:
+        self._blocks: deque[tuple[int, PulseBlock]] = deque()
+        self.end = first_pulse  # the place in the stream of the next pulse to come
+
+    def add(self, block: PulseBlock) -> None:
+        self._blocks.append((self.end, block))
+        self.end += len(block.headers)
+
+    def release(self, first_needed: int) -> None:
+        while self._blocks and self._blocks[0][0] + len(self._blocks[0][1].headers) <= first_needed:
+            self._blocks.popleft()
+
+    def batches(self, plan: Plan) -> Iterator[Dwells]:
+        firsts, gates = plan.cuts["first"], plan.cuts["gates"]
+        ends = firsts + plan.rays["pulses"]
+        starts = np.array([start for start, _ in self._blocks])
+        opens_in = np.searchsorted(starts, firsts, "right")
+        straddles = opens_in != np.searchsorted(starts, ends, "left")
+        keys = np.stack((opens_in, straddles, gates, plan.rays["prt_mode"]))
+        changes = np.flatnonzero((keys[:, 1:] != keys[:, :-1]).any(axis=0)) + 1
+        edges = [0, *changes.tolist(), len(firsts)]
+        for begin, end in itertools.pairwise(edges):
+            parts = -(-(end - begin) * int(gates[begin]) // _BATCH_GATES)
+            size = -(-(end - begin) // parts)
+            for low in range(begin, end, size):
+                high = min(low + size, end)
+                pulses, samples = self._span(int(firsts[low]), int(ends[high - 1]))
+                yield Dwells(
+                    info=plan.info,
+                    rays=plan.rays[low:high],
+                    first=firsts[low:high] - firsts[low],
+                    short=plan.cuts["short"][low:high].copy(),
+                    gates=int(gates[low]),
+                    pulses=pulses,
+                    samples=samples,
+                )
+
+    def _span(self, first: int, end: int) -> tuple[NDArray[np.void], NDArray[Any]]:
+        pieces = [
+            (block.headers[part], block.samples[part])
+            for start, block in self._blocks
+            if start < end and start + len(block.headers) > first
+            for part in [slice(max(first - start, 0), end - start)]
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        headers = np.concatenate([part.view(_RAW) for part, _ in pieces]).view(PULSE_DTYPE)
+        if len({(part.dtype, part.shape[2]) for _, part in pieces}) == 1:
+            return headers, np.concatenate([part for _, part in pieces])
+        # The encoding or the gate count changed inside this dwell.
+        gates = min(part.shape[2] for _, part in pieces)
+        parts = [part[:, :, :gates] for _, part in pieces]
+        if len({part.dtype for part in parts}) > 1:
+            parts = [
+                part * head["scale"][:, None, None, None] if part.dtype == np.int16 else part
+                for (head, _), part in zip(pieces, parts, strict=True)
+            ]
+            headers["scale"] = 1
+        return headers, np.concatenate(parts)

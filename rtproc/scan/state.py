@@ -1,0 +1,54 @@
+"""The records that the compiled scan functions share."""
+
+import numpy as np
+
+# The axis that a sweep scans.
+NO_AXIS, STILL, AZIMUTH, ELEVATION = range(4)
+
+# Why a sweep ended.
+GOES_ON, DECLARED, VOLUME_DECLARED, FULL_TURN, REVERSED, MOVED_ON, TOO_LONG = range(7)
+
+RULES_DTYPE = np.dtype(
+    [
+        ("pulses", "i8"),  # a dwell's length; 0 for dwells by angle
+        ("still_pulses", "i8"),  # a dwell's length when there is no angle to go by
+        ("min_pulses", "i8"),
+        ("max_pulses", "i8"),
+        ("look_pulses", "i8"),  # the most that may wait while the motion is judged
+        ("cycle_pulses", "i8"),
+        ("width_deg", "f8"),
+        ("azimuth_offset_deg", "f8"),
+        ("elevation_offset_deg", "f8"),
+    ]
+)
+
+# Zeroed when a sweep ends.
+SWEEP_DTYPE = np.dtype(
+    [
+        ("axis", "i8"),
+        ("scan_mode", "i8"),
+        ("numbered", "?"),  # the stream numbers its sweeps
+        ("on_target", "?"),  # fixed_deg is the stream's, and the antenna is there
+        ("settled", "?"),  # false while the antenna is off the fixed angle
+        ("resumed", "?"),  # pulses were passed over since the last dwell
+        ("prf_blocks", "?"),  # the PRF has changed, so each block of one PRF is a dwell
+        ("stalled", "?"),
+        ("fixed_deg", "f8"),
+        ("azimuth_deg", "f8"),  # of a still antenna
+        ("direction", "f8"),  # of the scanning axis: 1, -1, or 0 while unknown
+        ("origin_deg", "f8"),  # angles along the scanning axis, unwrapped
+        ("angle_deg", "f8"),
+        ("furthest_deg", "f8"),
+        ("stalled_deg", "f8"),
+        ("swept_deg", "f8"),  # by the last dwell
+        ("last_ray_ns", "i8"),
+        ("start_ns", "i8"),
+        ("rays", "i8"),
+        ("gates", "i8"),
+    ]
+)
+
+# Pulses that made no ray, by cause.
+UNUSED_DTYPE = np.dtype([("transition", "i8"), ("leftover", "i8"), ("stalled", "i8")])
+
+CUT_DTYPE = np.dtype([("first", "i8"), ("gates", "i8"), ("short", "?")])
