@@ -13,16 +13,15 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-SILENT_NEPERS = -7.0  # an amplitude 60 dB under the noise is left out
 _TAPS = 10  # the kernel is cut off 108 dB down
 _MAX_STEP = 6.0  # pulses this far apart are independent
-_MAX_OVERSHOOT_NEPERS = 0.25
-_FRACTIONS, _ANGLES = 256, 4096
-_DISTANCES = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_FRACTIONS + 1)[:, None] / _FRACTIONS
-_KERNEL = (np.pi**-0.25 * np.exp(-0.5 * _DISTANCES**2)).astype(np.float32)
-_PHASORS = np.exp(2j * np.pi * np.arange(_ANGLES) / _ANGLES).astype(np.complex64)
+_DECAY = np.exp(-np.arange(_TAPS)).astype(np.float32)
+_SQRT_HALF_BITS = 0x3F3504F3
+_F = np.float32
+_ANGLES = 4096
+_PHASORS = np.cos(2 * np.pi * (np.arange(_ANGLES)[:, None] / _ANGLES - [0, 0.25])).astype("f4")
 
-_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
 @_kernel
@@ -35,104 +34,106 @@ def _hash(key: np.uint64, index: int) -> np.uint64:
 
 
 @_kernel
-def _normal(key: np.uint64, index: int) -> np.complex64:
-    """A circular Gaussian value of power 1: exponential in power, uniform in phase."""
-    bits = _hash(key, index)
-    uniform = np.float32(np.int64(bits >> np.uint64(24)) + 1) * np.float32(2.0**-40)
-    radius = np.sqrt(-np.log(uniform))
-    phasor = _PHASORS[bits & np.uint64(_ANGLES - 1)]
-    return np.complex64(complex(radius * phasor.real, radius * phasor.imag))
+def _draw(key: np.uint64, first: int, count: int, values: NDArray[np.float32]) -> None:
+    """Circular Gaussian `values[(I, Q), :count]` of power 1: exponential power, uniform phase."""
+    for n in range(count):
+        bits = _hash(key, first + n)
+        # The logarithm of a uniform number, from its exponent and a series: this vectorises.
+        uniform = np.float32(np.float32(np.int32(bits >> np.uint64(33))) + _F(0.5)).view(np.int32)
+        exponent = np.int32(np.int32(uniform - _SQRT_HALF_BITS) >> 23)
+        mantissa = np.int32(uniform - (exponent << 23)).view(np.float32)
+        z = (mantissa - _F(1)) / (mantissa + _F(1))
+        log_mantissa = z * (_F(2) + z * z * (_F(2 / 3) + z * z * _F(2 / 5)))
+        radius = np.sqrt(_F(31 - exponent) * _F(math.log(2)) - log_mantissa)
+        angle = bits & np.uint64(_ANGLES - 1)
+        values[0, n], values[1, n] = radius * _PHASORS[angle, 0], radius * _PHASORS[angle, 1]
 
 
 @_kernel
-def _phasor(turns: float) -> np.complex64:
-    index = math.floor(turns * _ANGLES + 0.5)
-    rest = (turns * _ANGLES - index) * (2 * math.pi / _ANGLES)
-    return _PHASORS[index & (_ANGLES - 1)] * np.complex64(complex(1.0, rest))
+def _small_exp(x: np.float32) -> np.float32:
+    """Within 2e-6 for |x| up to 0.5."""
+    rest = _F(1 / 6) + x * (_F(1 / 24) + x * (_F(1 / 120) + x * _F(1 / 720)))
+    return _F(1) + x * (_F(1) + x * (_F(1 / 2) + x * rest))
 
 
 @_kernel
-def _fade(key: np.uint64, place: NDArray[Any], lattice: NDArray[Any], series: NDArray[Any]) -> None:
-    """Fill `series` with the smoothed lattice of `key`, at each rising `place`."""
-    start = int(place[0])
-    for k in range(int(place[-1]) - start + _TAPS):
-        lattice[k] = _normal(key, start + k)
-    for pulse in range(len(place)):
-        ticks = (place[pulse] - start) * _FRACTIONS
-        whole = np.uint64(ticks)
-        first, row = whole // np.uint64(_FRACTIONS), whole % np.uint64(_FRACTIONS)
-        between = np.float32(ticks - whole)
-        real = imag = np.float32(0)
-        for tap in range(_TAPS):
-            weight = _KERNEL[row, tap]
-            weight += between * (_KERNEL[row + np.uint64(1), tap] - weight)
-            value = lattice[first + np.uint64(tap)]
-            real += weight * value.real
-            imag += weight * value.imag
-        series[pulse] = complex(real, imag)
+def _weigh(fraction: NDArray[np.float32], weights: NDArray[np.float32]) -> None:
+    """`weights[tap, pulse]`: the Gaussian kernel at tap - 4 - fraction, by ratios of neighbours."""
+    middle = _TAPS // 2 - 1
+    ratio = np.empty((2, len(fraction)), np.float32)
+    for n in range(len(fraction)):
+        ratio[0, n] = _small_exp(fraction[n] - _F(0.5))
+        ratio[1, n] = _small_exp(_F(0.5) - fraction[n])
+    for n in range(len(fraction)):
+        weights[middle, n] = _F(math.pi**-0.25) * _small_exp(_F(-0.5) * fraction[n] * fraction[n])
+    for tap in range(middle, _TAPS - 1):
+        for n in range(len(fraction)):
+            weights[tap + 1, n] = weights[tap, n] * ratio[0, n] * _DECAY[tap - middle]
+    for tap in range(middle, 0, -1):
+        for n in range(len(fraction)):
+            weights[tap - 1, n] = weights[tap, n] * ratio[1, n] * _DECAY[middle - tap + 1]
 
 
 @_kernel
 def add_echo(
     samples: NDArray[np.complex64],  # [pulse, channel, gate]
     key: np.uint64,
+    gates: NDArray[np.int64],  # the gates that have echo; `course` and `mixing` hold only these
     clock: NDArray[np.float64],  # [gate, (place on the lattice, Doppler phase in turns)]; advanced
-    prt_s: NDArray[np.float64],  # [pulse]
-    rows: NDArray[np.uint32],  # [pulse, 4]: the rows of `course` and `mixing` to blend
-    weights: NDArray[np.float32],  # [pulse, 4]
-    course: NDArray[np.float32],  # [row, gate, (log amplitude, Doppler Hz, lattice steps a second)]
-    mixing: NDArray[np.complex64],  # [row, gate, signal, source]
+    course: NDArray[np.float32],  # [gate, (amplitude, Doppler turns, lattice steps), pulse]
+    mixing: NDArray[np.float32],  # [gate, signal, source, (real, imaginary), pulse]
     signal: NDArray[np.uint32],  # [pulse, channel]: which signal is received
     gain: NDArray[np.complex64],  # [pulse, channel]
     steady: bool,
 ) -> None:
-    pulses, channels, gates = samples.shape
-    sources = mixing.shape[3]
-    place = np.empty(pulses)
+    pulses, channels, _ = samples.shape
+    first, fraction = np.empty(pulses, np.uint32), np.empty(pulses, np.float32)
+    weights = np.empty((_TAPS, pulses), np.float32)
     carrier = np.empty(pulses, np.complex64)
-    series = np.empty((sources, pulses), np.complex64)
-    lattice = np.empty(int(pulses * _MAX_STEP) + _TAPS + 1, np.complex64)
-    for gate in range(gates):
-        loudest = np.float32(SILENT_NEPERS)
-        for row in range(rows[0, 0], rows[-1, 3] + 1):
-            loudest = max(loudest, course[row, gate, 0])
-        if loudest <= SILENT_NEPERS:
-            continue
-
-        along, turns = clock[gate, 0], clock[gate, 1]
+    series = np.empty((2, pulses), np.float32)
+    signals = np.empty((mixing.shape[1], 2, pulses), np.float32)
+    lattice = np.empty((2, int(pulses * _MAX_STEP) + _TAPS + 2), np.float32)
+    for index, gate in enumerate(gates):
+        start = int(clock[gate, 0])
+        along, turns = clock[gate, 0] - start, clock[gate, 1]
         for pulse in range(pulses):
-            nepers = doppler_hz = steps_s = np.float32(0)
-            for k in range(4):
-                row, weight = rows[pulse, k], weights[pulse, k]
-                nepers += weight * course[row, gate, 0]
-                doppler_hz += weight * course[row, gate, 1]
-                steps_s += weight * course[row, gate, 2]
-            ceiling = max(course[rows[pulse, 1], gate, 0], course[rows[pulse, 2], gate, 0])
-            amplitude = np.exp(min(nepers, ceiling + np.float32(_MAX_OVERSHOOT_NEPERS)))
-            along += min(max(steps_s * prt_s[pulse], 0.0), _MAX_STEP)
-            turns += doppler_hz * prt_s[pulse]
-            place[pulse] = along
-            carrier[pulse] = amplitude * _phasor(turns)
-        clock[gate, 0], clock[gate, 1] = along, turns - math.floor(turns)
+            along += min(max(course[index, 2, pulse], 0.0), _MAX_STEP)
+            turns += course[index, 1, pulse]
+            first[pulse], fraction[pulse] = int(along), along - int(along)
+            nearest = np.rint(turns * _ANGLES)
+            rest = np.float32((turns * _ANGLES - nearest) * (2 * math.pi / _ANGLES))
+            angle = np.uint64(int(nearest) & (_ANGLES - 1))
+            cos, sin = _PHASORS[angle, 0], _PHASORS[angle, 1]
+            amplitude = course[index, 0, pulse]
+            carrier[pulse] = complex(amplitude * (cos - rest * sin), amplitude * (sin + rest * cos))
+        clock[gate, 0], clock[gate, 1] = start + along, turns - math.floor(turns)
+        _weigh(fraction, weights)
 
-        for source in range(sources):
+        signals[:] = 0
+        for source in range(mixing.shape[2]):
             source_key = _hash(key, 4 * gate + source)
             if steady:
-                series[source, :] = _PHASORS[source_key & np.uint64(_ANGLES - 1)]
+                angle = source_key & np.uint64(_ANGLES - 1)
+                series[0, :], series[1, :] = _PHASORS[angle, 0], _PHASORS[angle, 1]
             else:
-                _fade(source_key, place, lattice, series[source])
+                _draw(source_key, start, int(along) + _TAPS, lattice)
+                for pulse in range(pulses):
+                    real = imag = _F(0)
+                    for tap in range(_TAPS):
+                        real += weights[tap, pulse] * lattice[0, first[pulse] + np.uint64(tap)]
+                        imag += weights[tap, pulse] * lattice[1, first[pulse] + np.uint64(tap)]
+                    series[0, pulse], series[1, pulse] = real, imag
+            for which in range(len(signals)):
+                share, total = mixing[index, which, source], signals[which]
+                for n in range(pulses):
+                    total[0, n] += share[0, n] * series[0, n] - share[1, n] * series[1, n]
+                    total[1, n] += share[0, n] * series[1, n] + share[1, n] * series[0, n]
 
-        for pulse in range(pulses):
-            for channel in range(channels):
-                total = np.complex64(0)
-                for source in range(sources):
-                    real = imag = np.float32(0)
-                    for k in range(4):
-                        share = mixing[rows[pulse, k], gate, signal[pulse, channel], source]
-                        real += weights[pulse, k] * share.real
-                        imag += weights[pulse, k] * share.imag
-                    total += np.complex64(complex(real, imag)) * series[source, pulse]
-                samples[pulse, channel, gate] += total * carrier[pulse] * gain[pulse, channel]
+        for channel in range(channels):
+            for pulse in range(pulses):
+                which = signal[pulse, channel]
+                value = np.complex64(complex(signals[which, 0, pulse], signals[which, 1, pulse]))
+                samples[pulse, channel, gate] += value * carrier[pulse] * gain[pulse, channel]
 
 
 @_kernel
@@ -141,9 +142,10 @@ def fill_noise(
 ) -> None:
     """White noise of `amplitude[pulse, channel]`, for the pulses from number `first` on."""
     pulses, channels, gates = samples.shape
+    values = np.empty((2, gates), np.float32)
     for pulse in range(pulses):
         for channel in range(channels):
-            pulse_key, scale = _hash(key, 2 * (first + pulse) + channel), amplitude[pulse, channel]
+            _draw(_hash(key, 2 * (first + pulse) + channel), 0, gates, values)
+            scale, noise = amplitude[pulse, channel], samples[pulse, channel]
             for gate in range(gates):
-                value = _normal(pulse_key, gate)
-                samples[pulse, channel, gate] = complex(scale * value.real, scale * value.imag)
+                noise[gate] = complex(scale * values[0, gate], scale * values[1, gate])

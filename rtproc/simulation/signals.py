@@ -15,19 +15,36 @@ from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.model.stream import PhaseCoding, StreamInfo
 from rtproc.simulation import instrument
 from rtproc.simulation.echo import Echo, mixing, values
-from rtproc.simulation.fading import SILENT_NEPERS, add_echo, fill_noise
+from rtproc.simulation.fading import add_echo, fill_noise
 
 _NEPERS_PER_DB = math.log(10) / 20
+_SILENT_NEPERS = -7.0  # an amplitude 60 dB under the noise is left out
+_MAX_OVERSHOOT_NEPERS = 0.25  # of the interpolation, at an echo's edge
 
 
 @dataclass(frozen=True, eq=False)
 class Voice:
     """An echo in the terms of `fading.add_echo`."""
 
-    course: NDArray[np.float32]
-    mixing: NDArray[np.complex64]
+    course: NDArray[np.float32]  # [row, gate, (log amplitude, Doppler Hz, lattice steps a second)]
+    mixing: NDArray[np.complex64]  # [row, gate, signal, source]
     steady: bool
     second_trip: bool
+
+    def at(self, row: NDArray[Any], prt_s: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """The gates that have echo, and their course and mixing at each pulse."""
+        rows, weights = blend(row, len(self.course))
+        loudest = self.course[rows, :, 0].max(axis=0)
+        gates = np.flatnonzero(loudest > _SILENT_NEPERS)
+        course, mixing = (
+            np.tensordot(table[rows].take(gates, axis=1), weights, (0, 0))
+            for table in (self.course, self.mixing[..., None].view(np.float32))
+        )
+        course[:, 0] = np.exp(
+            np.minimum(course[:, 0], loudest[gates, None] + _MAX_OVERSHOOT_NEPERS)
+        )
+        course[:, 1:] *= prt_s
+        return gates, course, mixing
 
 
 def voice(echo: Echo, sim: SimulationSettings, info: StreamInfo) -> Voice:
@@ -40,7 +57,7 @@ def voice(echo: Echo, sim: SimulationSettings, info: StreamInfo) -> Voice:
     assert info.radar.wavelength_m is not None
     hz_per_m_s = 2 / info.radar.wavelength_m
     parts = (
-        np.maximum(snr_db * _NEPERS_PER_DB, SILENT_NEPERS),
+        np.maximum(snr_db * _NEPERS_PER_DB, _SILENT_NEPERS),
         values(echo.velocity_m_s) * -hz_per_m_s,
         values(echo.width_m_s) * (hz_per_m_s * math.pi * math.sqrt(8)),
     )
@@ -52,16 +69,20 @@ def voice(echo: Echo, sim: SimulationSettings, info: StreamInfo) -> Voice:
     return Voice(np.ascontiguousarray(course), matrix, echo.steady, echo.second_trip)
 
 
-def blend(row: NDArray[Any], rows: int) -> tuple[NDArray[np.uint32], NDArray[np.float32]]:
-    """The four rows and their weights that interpolate to each fractional `row` (Catmull-Rom).
+def blend(row: NDArray[Any], rows: int) -> tuple[slice, NDArray[np.float32]]:
+    """The rows, and their `weights[row, pulse]`, that interpolate to each fractional `row`.
 
-    It is smooth, and exact for parabolas, so for the power in dB of a point in a Gaussian beam.
+    The Catmull-Rom spline is smooth, and exact for parabolas, so for the power in dB of a point in
+    a Gaussian beam. Whole numbers give single rows, with steps between them.
     """
-    below = np.floor(row)[:, None]
-    t = (row[:, None] - below) ** np.arange(4)
-    weights = t @ np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-    index = np.clip(below + np.arange(-1, 3), 0, rows - 1)
-    return index.astype(np.uint32), weights.astype(np.float32)
+    below = np.floor(row).astype(int)
+    powers = np.vander(row - below, 4, increasing=True)
+    taps = powers @ np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+    index = np.clip(below[:, None] + np.arange(-1, 3), 0, rows - 1)
+    first, stop = index.min(), index.max() + 1
+    weights = np.zeros((stop - first, len(row)), np.float32)
+    np.add.at(weights, (index - first, np.arange(len(row))[:, None]), taps.astype(np.float32))
+    return slice(first, stop), weights
 
 
 def block_pulses(gates: int) -> int:
@@ -86,7 +107,7 @@ class Signals:
         voices: Sequence[Voice],
         row: NDArray[Any],
     ) -> PulseBlock:
-        """The next pulses. `row` never falls, and places each pulse among the echoes' rows."""
+        """The next pulses. `row` places each pulse among the echoes' rows."""
         sequence = headers["sequence"]
         is_v = instrument.receives_v(sim.mode, sequence)
         samples = np.empty((len(headers), sim.mode.channels, sim.gates), np.complex64)
@@ -103,18 +124,10 @@ class Signals:
                 sent_v = instrument.polarization(sim.mode, sequence - one.second_trip)
                 signal[is_v != (sent_v == Polarization.V)[:, None]] = 2
             phasor = sent[:-1] if one.second_trip else sent[1:]
-            add_echo(
-                samples,
-                self._key(info, number),
-                self._clock(number, sim.gates),
-                headers["prt_s"].astype(np.float64),
-                *blend(row, len(one.course)),
-                one.course,
-                one.mixing,
-                signal,
-                (gain * phasor[:, None]).astype(np.complex64),
-                one.steady,
-            )
+            echo_gain = (gain * phasor[:, None]).astype(np.complex64)
+            key, clock = self._key(info, number), self._clock(number, sim.gates)
+            gates, course, matrix = one.at(row, headers["prt_s"])
+            add_echo(samples, key, gates, clock, course, matrix, signal, echo_gain, one.steady)
         instrument.spoil(samples, sim, self._random)
         return PulseBlock(info, headers, samples.view(np.float32).reshape(*samples.shape, 2))
 
