@@ -1,0 +1,1 @@
+"""The antenna: its patterns, and the errors that they cause."""

@@ -1,0 +1,161 @@
+"""Bias from coupling between H and V (Doviak and Zrnić 1998, section IV), and XPOL_ZDR."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rtproc.model.rays import Floats, Rays
+from rtproc.model.settings import Settings
+from rtproc.model.settings.antenna import CouplingSettings
+
+Values = NDArray[np.float64]
+
+# The axes of the tables of bounds. Canting makes the bias repeat only every 720° (IV.2.1).
+_ZDR_FIRST_DB, _ZDR_STEP_DB, _ZDR_COUNT = -8.0, 0.5, 41
+_PHIDP_STEP_DEG, _PHIDP_COUNT = 5.0, 145
+_LDR_STEP, _LDR_COUNT = 0.005, 21  # up to -10 dB, more than weather gives
+
+
+@dataclass(frozen=True, eq=False)
+class Bias:
+    """Measured less true."""
+
+    dbzh_db: Values
+    zdr_db: Values
+    phidp_deg: Values
+
+
+def coupling_bias(
+    zdr_db: ArrayLike,
+    phidp_deg: ArrayLike,
+    feed_deg: ArrayLike = 0.0,
+    canting_deg: ArrayLike = 0.0,
+    transmit_phase_deg: ArrayLike | None = None,
+) -> Bias:
+    """A turned feed (IV.4) and canting along the path (IV.20) together. Arguments broadcast.
+
+    With no transmit phase, H and V are sent alternately.
+    """
+    hh, hv, vv = _round_trip(zdr_db, phidp_deg, feed_deg, canting_deg)
+    if transmit_phase_deg is not None:
+        sent_v = np.exp(1j * np.radians(transmit_phase_deg))
+        hh, vv = hh + hv * sent_v, vv + hv / sent_v
+    return Bias(20 * np.log10(abs(hh)), *_ratio_bias(hh / vv, zdr_db, phidp_deg))
+
+
+def _ratio_bias(ratio: NDArray[Any], zdr_db: ArrayLike, phidp_deg: ArrayLike) -> tuple[Any, Any]:
+    turned = ratio * np.exp(1j * np.radians(phidp_deg))
+    return 20 * np.log10(abs(ratio)) - np.asarray(zdr_db), -np.angle(turned, deg=True)
+
+
+def _round_trip(
+    zdr_db: ArrayLike, phidp_deg: ArrayLike, feed_deg: ArrayLike, canting_deg: ArrayLike
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """The elements hh, hv and vv of Rᵗ Tᵗ S T R, where s_hh is 1."""
+    delay = np.exp(-0.5j * np.radians(phidp_deg))
+    cos, sin = np.cos(np.radians(canting_deg)), np.sin(np.radians(canting_deg))
+    # IV.19, times cos²ψ so that the path loses no power.
+    t_hh, t_hv, t_vv = delay * cos**2 + sin**2, (delay - 1) * cos * sin, cos**2 + delay * sin**2
+    cos, sin = np.cos(np.radians(feed_deg)), np.sin(np.radians(feed_deg))
+    # T R: the H and V fields at the drops, from the H port and from the V port.
+    h_from_h, v_from_h = t_hh * cos + t_hv * sin, t_hv * cos + t_vv * sin
+    h_from_v, v_from_v = t_hv * cos - t_hh * sin, t_vv * cos - t_hv * sin
+    s_vv = 10 ** (-np.asarray(zdr_db, float) / 20)
+    return (
+        h_from_h**2 + s_vv * v_from_h**2,
+        h_from_h * h_from_v + s_vv * v_from_h * v_from_v,
+        h_from_v**2 + s_vv * v_from_v**2,
+    )
+
+
+def worst_bias(
+    zdr_db: ArrayLike, phidp_deg: ArrayLike, limits: CouplingSettings, simultaneous: bool
+) -> Bias:
+    """The largest size of each bias over the angles and the phase that `limits` leave open."""
+    phase_deg: Any = limits.transmit_phase_deg if simultaneous else None
+    if simultaneous and phase_deg is None:
+        phase_deg = np.arange(0.0, 180.0, 7.5)  # half a turn more is the same as opposite angles
+    # Simultaneous bias is nearly linear in the angles, so it is largest at their limits.
+    shares = np.linspace(-1, 1, 2 if simultaneous else 5)
+    bias = coupling_bias(
+        np.asarray(zdr_db, float)[..., None, None, None],
+        np.asarray(phidp_deg, float)[..., None, None, None],
+        limits.feed_angle_deg * shares[:, None, None],
+        limits.canting_deg * shares[:, None],
+        phase_deg,
+    )
+    parts = bias.dbzh_db, bias.zdr_db, bias.phidp_deg
+    return Bias(*(abs(part).max(axis=(-3, -2, -1)) for part in parts))
+
+
+def depolarization_bias_db(zdr_db: ArrayLike, ldr_db: ArrayLike) -> Values:
+    """Of ZDR, when H and V are sent together (IV.26)."""
+    zdr, ldr = 10 ** (np.asarray(zdr_db, float) / 10), 10 ** (np.asarray(ldr_db, float) / 10)
+    return 10 * np.log10((1 + ldr) / (1 + zdr * ldr))
+
+
+def add_coupling_bound(rays: Rays, settings: Settings) -> None:
+    """Add XPOL_ZDR wherever there is a ZDR."""
+    fields, limits = rays.fields, settings.coupling
+    if "ZDR" not in fields or "XPOL_ZDR" not in settings.needed_fields:
+        return
+    zdr_db, simultaneous = fields["ZDR"], rays.info.stream.mode.sends_both
+    path_table, echo_table = _tables(limits, simultaneous, "PHIDP_PROP" in fields)
+    rhohv = fields.get("RHOHV")
+    if rhohv is None or limits.ldr_db is not None:
+        ldr = 10 ** ((-10.0 if limits.ldr_db is None else limits.ldr_db) / 10)
+        rhohv = np.full_like(zdr_db, 1 - 2 * ldr)
+    phidp_deg = fields["PHIDP_PROP"] if "PHIDP_PROP" in fields else np.zeros_like(zdr_db)
+    inputs = (np.require(field, np.float32, "CW") for field in (zdr_db, phidp_deg, rhohv))
+    fields["XPOL_ZDR"] = _look_up(path_table, echo_table, *inputs)
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(limits: CouplingSettings, simultaneous: bool, has_phidp: bool) -> tuple[Floats, Floats]:
+    """Bounds against ZDR and ΦDP for the feed and the path, and against ZDR and Ldr."""
+    zdr_db = (_ZDR_FIRST_DB + _ZDR_STEP_DB * np.arange(_ZDR_COUNT))[:, None]
+    path = worst_bias(
+        zdr_db, _PHIDP_STEP_DEG * np.arange(_PHIDP_COUNT), limits, simultaneous
+    ).zdr_db
+    if not has_phidp:
+        path[:] = path.max(axis=1, keepdims=True)
+    # IV.26 solved for the bias at a measured ZDR. Sent alternately, H and V do not mix this way.
+    ldr = _LDR_STEP * np.arange(_LDR_COUNT) * simultaneous
+    echo = abs(10 * np.log10(np.maximum(1 - ldr * (10 ** (zdr_db / 10) - 1), 0.25)))
+    return path.astype(np.float32), echo.astype(np.float32)
+
+
+@numba.njit(inline="always")
+def _between(table: Floats, row: float, column: float) -> float:
+    """Bilinear, and held at the table's edges."""
+    row = min(max(row, 0.0), table.shape[0] - 1.001)
+    column = min(max(column, 0.0), table.shape[1] - 1.001)
+    i, j = int(row), int(column)
+    low = table[i, j] + (column - j) * (table[i, j + 1] - table[i, j])
+    high = table[i + 1, j] + (column - j) * (table[i + 1, j + 1] - table[i + 1, j])
+    return low + (row - i) * (high - low)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"arcp"})
+def _look_up(
+    path_table: Floats, echo_table: Floats, zdr_db: Floats, phidp_deg: Floats, rhohv: Floats
+) -> Floats:
+    bound = np.full(zdr_db.shape, np.nan, np.float32)
+    for ray in range(zdr_db.shape[0]):
+        path_deg = 0.0  # a gate with no phase of its own lies behind the last one that had
+        for gate in range(zdr_db.shape[1]):
+            if np.isfinite(phidp_deg[ray, gate]):
+                path_deg = phidp_deg[ray, gate]
+                if path_deg > 720:
+                    path_deg %= 720
+            if np.isfinite(zdr_db[ray, gate]):
+                row = (zdr_db[ray, gate] - _ZDR_FIRST_DB) / _ZDR_STEP_DB
+                # Tumbling scatterers have RHOHV = 1 - 2 Ldr (III.48); aligned ones less Ldr.
+                ldr = (1 - rhohv[ray, gate]) / 2 if np.isfinite(rhohv[ray, gate]) else 1.0
+                from_path = _between(path_table, row, path_deg / _PHIDP_STEP_DEG)
+                bound[ray, gate] = from_path + _between(echo_table, row, ldr / _LDR_STEP)
+    return bound
