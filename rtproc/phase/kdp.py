@@ -1,0 +1,200 @@
+"""Propagation phase, backscatter phase and KDP from unfolded phase.
+
+KDP is half the range slope of the propagation phase (Bringi et al. 1991, equation 11). The slope
+is that of a smoothing spline, which is supple where reflectivity or the phase itself says that KDP
+changes, and stiff elsewhere. Reflectivity sets how far the fit averages, not the value it finds.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.rays import Floats
+from rtproc.phase import spline
+from rtproc.phase.bumps import find_bumps
+from rtproc.phase.profiles import Doubles, kernel, running_mean
+from rtproc.phase.unfold import GAP_KM
+
+CELL_KM = 0.25  # shorter gates are averaged into cells, which also joins those that share a pulse
+PROPAGATION, DELTA, KDP, SD_KDP = range(4)  # the planes that `fit_rays` returns
+_LEAST_CELLS = 5
+
+# How fast KDP is expected to change, in degrees/km per km.
+_CALM = 0.03  # in any echo
+_STIFF = 0.12  # in the fit that bumps stand out from
+_SUPPLE = 0.8  # in a core; more would let the scatter of KDP pass 0.4 degrees/km
+_CORE_KM = 6.0  # KDP may change by its own size over this distance
+_MEMORY_KM = 2.5  # and keeps up one rate of change for about this far
+
+
+@kernel
+def fit_rays(
+    unfolded: Floats, sd_deg: Floats, rhohv: Floats, rain_kdp: Floats, gate_km: float
+) -> Floats:
+    """The four planes `[plane, ray, gate]`, NaN away from usable phase.
+
+    The propagation phase alone is carried across gaps and on to the end of the ray. `sd_deg` is
+    the standard error of the phase, and `rain_kdp` what reflectivity suggests; NaN is unknown.
+    """
+    rays, gates = unfolded.shape
+    step = max(int(CELL_KM / gate_km + 0.5), 1)
+    cell_km = step * gate_km
+    planes = np.empty((4, rays, gates), np.float32)
+    results = np.empty((4, (gates + step - 1) // step))
+    for ray in range(rays):
+        phase, variance, expected, stated = _cells(
+            unfolded[ray], sd_deg[ray], rhohv[ray], rain_kdp[ray], step
+        )
+        results[:] = np.nan
+        first = last = -1
+        for cell in range(len(phase) + 1):
+            if cell < len(phase) and np.isnan(phase[cell]):
+                continue
+            if first >= 0 and (cell == len(phase) or (cell - last - 1) * cell_km > GAP_KM):
+                if last - first + 1 >= _LEAST_CELLS:
+                    echo = slice(first, last + 1)
+                    weight = _weights(phase[echo], variance[echo], stated)
+                    _fit_echo(phase[echo], weight, expected[echo], cell_km, results, first)
+                first = -1
+            first, last = (cell if first < 0 else first), cell
+        _bridge(results[PROPAGATION])
+        for plane in range(4):
+            _to_gates(results[plane], step, planes[plane, ray])
+    return planes
+
+
+@kernel
+def _cells(
+    unfolded: Floats, sd_deg: Floats, rhohv: Floats, rain_kdp: Floats, step: int
+) -> tuple[Doubles, Doubles, Doubles, bool]:
+    """Each cell's phase, its variance and the KDP expected; and whether variances were stated."""
+    size = (len(unfolded) + step - 1) // step
+    phase, variance, expected = np.empty(size), np.empty(size), np.empty(size)
+    stated = True
+    for cell in range(size):
+        count, phases, variances, rain = 0, 0.0, 0.0, 0.0
+        for gate in range(cell * step, min((cell + 1) * step, len(unfolded))):
+            if np.isnan(unfolded[gate]):
+                continue
+            count += 1
+            phases += unfolded[gate]
+            rain += rain_kdp[gate] if rain_kdp[gate] > 0 else 0.0
+            if 0 <= sd_deg[gate] < 360:
+                variances += sd_deg[gate] ** 2 + 0.01
+            else:
+                # As for 8 independent samples; `_weights` finds the true scale.
+                stated = False
+                variances += 200.0 * (1 / (rhohv[gate] if rhohv[gate] < 0.99 else 0.99) ** 2 - 1)
+        share = 1.0 / count if count else np.nan
+        phase[cell], expected[cell] = phases * share, rain * share
+        variance[cell] = variances * share * share
+    return phase, variance, expected, stated
+
+
+@kernel
+def _weights(phase: Doubles, variance: Doubles, stated: bool) -> Doubles:
+    """Inverse variances, scaled to the scatter from cell to cell. A stated one is only raised."""
+    size = len(phase)
+    variance = running_mean(variance, 1, 1)
+    scatter = np.full(size, np.nan)
+    for i in range(1, size - 1):
+        bend = phase[i - 1] - 2 * phase[i] + phase[i + 1]
+        scatter[i] = abs(bend) / np.sqrt(6 * variance[i])
+    scatter = running_mean(scatter, 24, 3)
+    weight = np.empty(size)
+    for i in range(size):
+        scale = np.pi / 2 * scatter[i] ** 2 if scatter[i] >= 0 else 1.0
+        scale = max(0.8 * scale, 1.0) if stated else max(scale, 0.1)
+        weight[i] = 0.0 if np.isnan(phase[i]) else 1.0 / max(scale * variance[i], 0.5)
+    return weight
+
+
+@kernel
+def _stiffness(change_squared: float, cell_km: float) -> float:
+    """The spline's stiffness, for a mean square change of KDP in (degrees/km per km)²."""
+    return 1.0 / (4 * _MEMORY_KM * cell_km**3 * change_squared)
+
+
+@kernel
+def _fit_echo(
+    phase: Doubles,
+    weight: Doubles,
+    expected: Doubles,
+    cell_km: float,
+    results: NDArray[np.float64],
+    first: int,
+) -> None:
+    """Fits one unbroken echo, and writes it into `results` from cell `first` on."""
+    size = len(phase)
+    to_kdp = 0.5 / cell_km
+    half = max(int(0.5 / cell_km + 0.5), 1)
+    expected = running_mean(expected, half, 1)
+    strongest = 0.0
+    for i in range(size):
+        expected[i] = expected[i] if expected[i] > 0 else 0.0
+        strongest = max(strongest, expected[i])
+    # The echo's mean KDP is known to be modest, which tames scraps too short to measure it.
+    flatness = (to_kdp / (2.0 + 2 * strongest)) ** 2 / size
+
+    stiffness = np.full(size, _stiffness(_STIFF**2, cell_km))
+    fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, phase)
+    bumps = find_bumps(phase, weight, fit, expected, cell_km)
+    cleaned = phase - bumps
+    for i in range(size):
+        weight[i] /= 1.0 + weight[i] * (0.4 * bumps[i]) ** 2  # a bump's shape is only a guess
+
+    # A supple fit shows outliers, and where KDP changes by more than noise would make it.
+    stiffness[:] = _stiffness(_SUPPLE**2, cell_km)
+    fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, cleaned)
+    kdp = spline.slope(fit)
+    seen, noise = spline.slope(kdp), running_mean(weight, 2 * half, 1)
+    suggested = spline.slope(expected)
+    change = np.empty(size)
+    for i in range(size):
+        misfit = weight[i] * (cleaned[i] - fit[i]) ** 2 / 9
+        weight[i] = weight[i] / misfit**2 if misfit > 1 else weight[i]
+        width_km = cell_km * np.sqrt(np.sqrt(stiffness[i] / max(noise[i], 1e-4)))
+        by_noise = 0.088 * _SUPPLE**2 * _MEMORY_KM / width_km  # variance of `seen`
+        by_phase = (seen[i] * to_kdp / cell_km) ** 2
+        by_rain = (suggested[i] / cell_km) ** 2 + (expected[i] / _CORE_KM) ** 2
+        change[i] = max(by_phase - 4 * by_noise, 0.0) + by_rain
+    change = running_mean(change, half, 1)
+    for i in range(size):
+        limit = max(_SUPPLE, kdp[i] * to_kdp / _CORE_KM)
+        stiffness[i] = _stiffness(min(_CALM**2 + change[i], limit**2), cell_km)
+
+    factors = spline.factor(weight, stiffness, flatness)
+    fit = spline.solve(factors, weight, cleaned)
+    kdp, sd = spline.slope(fit), spline.slope_sd(factors, weight, stiffness, flatness)
+    delta = running_mean(phase - fit, 1, 1)
+    for i in range(size):
+        results[PROPAGATION, first + i], results[DELTA, first + i] = fit[i], delta[i]
+        results[KDP, first + i], results[SD_KDP, first + i] = kdp[i] * to_kdp, sd[i] * to_kdp
+
+
+@kernel
+def _bridge(profile: Doubles) -> None:
+    """Draws straight lines across the gaps, and holds the last value to the end."""
+    last = -1
+    for i in range(len(profile)):
+        if not np.isnan(profile[i]):
+            for j in range(last + 1, i if last >= 0 else 0):
+                profile[j] = profile[last] + (profile[i] - profile[last]) * (j - last) / (i - last)
+            last = i
+    if last >= 0:
+        profile[last:] = profile[last]
+
+
+@kernel
+def _to_gates(cells: Doubles, step: int, out: Floats) -> None:
+    """Interpolates between the cells' centres, and holds their value at the edge of an echo."""
+    if step == 1:
+        for gate in range(len(out)):
+            out[gate] = cells[gate]
+        return
+    for cell in range(len(cells)):
+        before = cells[cell] - cells[max(cell - 1, 0)]
+        after = cells[min(cell + 1, len(cells) - 1)] - cells[cell]
+        for gate in range(cell * step, min((cell + 1) * step, len(out))):
+            offset = (gate - cell * step + 0.5) / step - 0.5
+            change = before if offset < 0 else after
+            out[gate] = cells[cell] + (0.0 if np.isnan(change) else change * offset)

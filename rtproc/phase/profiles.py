@@ -1,0 +1,54 @@
+"""Small tools for profiles along a ray, in which NaN means no value."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from rtproc.model.rays import Floats, Rays
+
+Doubles = NDArray[np.float64]
+
+# No fastmath: these kernels test for NaN, and must not depend on how rays were batched.
+kernel = njit(nogil=True, cache=True, error_model="numpy")
+
+
+def plane(rays: Rays, name: str) -> Floats:
+    """A field in the one layout that the kernels are compiled for; all NaN if it is absent."""
+    if name in rays.fields:
+        return np.require(rays[name], np.float32, ["C", "W", "E"])
+    return np.full((len(rays), rays.gates), np.nan, np.float32)
+
+
+def half_window(length_m: float, spacing_m: float) -> int:
+    """Gates on each side of the centre of a window of about this length."""
+    return int(length_m / (2 * max(spacing_m, 1.0)))
+
+
+@kernel
+def wrap(angle_deg: float, period_deg: float) -> float:
+    """The equal angle that is nearest to zero."""
+    return angle_deg - period_deg * np.rint(angle_deg * (1.0 / period_deg))
+
+
+@kernel
+def running_mean(values: NDArray[Any], half: int, least: int) -> NDArray[Any]:
+    """Mean of the values within `half` places; NaN where there are fewer than `least`."""
+    size, width = len(values), 2 * half + 1
+    sums, counts = np.empty(size + width), np.empty(size + width, np.int32)
+    sums[: half + 1], counts[: half + 1] = 0.0, 0
+    later_sums, later_counts = sums[half + 1 :], counts[half + 1 :]
+    total, count = 0.0, 0
+    for i in range(size):
+        known = abs(values[i]) < np.inf
+        total += values[i] if known else 0.0
+        count += known
+        later_sums[i], later_counts[i] = total, count
+    later_sums[size:], later_counts[size:] = total, count
+    later_sums, later_counts = sums[width:], counts[width:]
+    means = np.empty_like(values)
+    for i in range(size):
+        found = np.int32(later_counts[i] - counts[i])
+        means[i] = (later_sums[i] - sums[i]) / found if found >= least else np.nan
+    return means

@@ -1,0 +1,100 @@
+"""The phase stage: from measured PHIDP to KDP and attenuation-corrected moments, ray by ray."""
+
+import numpy as np
+
+from rtproc.model.fields import FIELDS
+from rtproc.model.rays import Floats, Rays
+from rtproc.model.settings import Settings
+from rtproc.model.stages import Context
+from rtproc.phase import bands, kdp
+from rtproc.phase.profiles import Doubles, kernel, plane, wrap
+from rtproc.phase.system import SystemPhase
+from rtproc.phase.unfold import unfold
+
+
+class PhaseStage:
+    """Adds PHIDP_PROP, DELTA, KDP, SD_KDP, DBZH_CORR and ZDR_CORR, and the system phase."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._needed = {name for name in settings.needed_fields if FIELDS[name].stage == "phase"}
+        self._system_phases: dict[tuple[object, ...], SystemPhase] = {}
+
+    def __call__(self, rays: Rays, context: Context) -> None:
+        if not self._needed or "PHIDP" not in rays.fields:
+            return
+        stream = rays.info.stream
+        period_deg = bands.period_deg(stream, self._settings)
+        gate_km = max(stream.gate_spacing_m, 1.0) / 1000
+        phidp, rhohv = plane(rays, "PHIDP"), plane(rays, "RHOHV")
+        unfolded, first_rain = unfold(phidp, rhohv, plane(rays, "SNRH"), period_deg, gate_km)
+        planes = kdp.fit_rays(unfolded, plane(rays, "SD_PHIDP"), rhohv, _rain_kdp(rays), gate_km)
+
+        path_deg = planes[kdp.PROPAGATION]
+        entry_deg = path_deg[np.arange(len(rays)), first_rain].astype(np.float64)
+        entry_deg[first_rain < 0] = np.nan
+        with context.turn("phase"):
+            receiver = (stream.mode, stream.radar.wavelength_m, stream.calibration.system_phidp_deg)
+            tracker = self._system_phases.setdefault(receiver, SystemPhase())
+            system_deg = tracker.update(entry_deg, period_deg)
+        rays.headers["system_phidp_deg"] = system_deg
+
+        fields = {
+            "PHIDP_PROP": _from_zero(planes, phidp, entry_deg, system_deg, period_deg),
+            "DELTA": planes[kdp.DELTA],
+            "KDP": planes[kdp.KDP],
+            "SD_KDP": planes[kdp.SD_KDP],
+        }
+        coefficients = bands.attenuation_db_deg(stream, self._settings)
+        for name, db_deg in zip(("DBZH", "ZDR"), coefficients, strict=True):
+            if f"{name}_CORR" not in self._needed or name not in rays.fields:
+                continue
+            if db_deg is None:
+                context.note(
+                    "no correction for rain attenuation: the wavelength is unknown or outside "
+                    "S, C and X band (set radar.wavelength_m, or the coefficients in [phase])"
+                )
+            else:
+                fields[f"{name}_CORR"] = rays[name] + np.float32(db_deg) * path_deg
+        rays.fields.update({name: fields[name] for name in fields if name in self._needed})
+
+
+def _rain_kdp(rays: Rays) -> Floats:
+    """Roughly the KDP of rain with this reflectivity: 1.5 degrees/km at 50 dBZ and S band.
+
+    It only sets the length of the fit's window. More than 55 dBZ is taken to be hail.
+    """
+    at_50_dbz = 1.5 * 0.107 / max(rays.info.stream.radar.wavelength_m or 0.053, 0.02)
+    above_50_db = np.clip(plane(rays, "DBZH"), -50, 55) - np.float32(50)
+    return np.float32(at_50_dbz) * np.exp(np.float32(0.085 * np.log(10)) * above_50_db)
+
+
+@kernel
+def _from_zero(
+    planes: Floats, phidp: Floats, entry_deg: Doubles, system_deg: Doubles, period_deg: float
+) -> Floats:
+    """Gives PHIDP_PROP, and leaves in its plane the phase that has attenuated each gate.
+
+    The other planes lose the gates that have no PHIDP.
+    """
+    propagation = np.empty_like(phidp)
+    for ray in range(len(phidp)):
+        path = planes[kdp.PROPAGATION, ray]
+        first = 0
+        while first < len(path) and np.isnan(path[first]):
+            first += 1
+        zero_deg = np.nan
+        if first < len(path):
+            start_deg = path[first] if np.isnan(entry_deg[ray]) else entry_deg[ray]
+            ahead_deg = wrap(start_deg - system_deg[ray], period_deg)
+            zero_deg = start_deg - (0.0 if np.isnan(ahead_deg) else ahead_deg)
+            path[:first] = zero_deg
+        for gate in range(len(path)):
+            value = path[gate] - np.float32(zero_deg)
+            propagation[ray, gate] = value
+            path[gate] = value if value > 0 else 0
+        for gate in range(len(path)):
+            if np.isnan(phidp[ray, gate]):
+                propagation[ray, gate] = planes[kdp.DELTA, ray, gate] = np.nan
+                planes[kdp.KDP, ray, gate] = planes[kdp.SD_KDP, ray, gate] = np.nan
+    return propagation

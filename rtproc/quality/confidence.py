@@ -1,0 +1,148 @@
+"""Confidence from 0 to 1: 2 to the power of minus the sum of (error / tolerance)².
+
+One error at its tolerance gives 0.5. An error that cannot be estimated is never counted as zero.
+"""
+
+import numpy as np
+
+from rtproc.model.flags import Flag
+from rtproc.model.rays import Fields, Floats, Rays
+from rtproc.model.settings import Settings
+from rtproc.model.settings.quality import QualitySettings
+from rtproc.phase.bands import attenuation_db_deg
+from rtproc.phase.profiles import half_window, kernel
+
+QUALIFIED = {"CONF_ZDR": ("ZDR", "ZDR_CORR"), "CONF_KDP": ("KDP",), "CONF_RHOHV": ("RHOHV",)}
+_UNKNOWN = 0.25  # the doubt for an error that cannot be estimated: half its tolerance
+_KDP_REACH_M = 5000.0  # a bias of PHIDP spoils KDP as far away as the fit averages
+_DELTA_DEG = 10.0  # backscatter phase is never removed exactly
+_UNKNOWN_BAND_DB_DEG = 0.02  # as at C band
+_SPOILED = int(Flag.SATURATED | Flag.SECOND_TRIP | Flag.SECOND_NOTCH)
+_BLOCK_GATES = 32_768  # rays are taken a few at a time, so that the arithmetic stays in the cache
+
+
+def confidence(
+    sweep: Rays, zdr_curvature_db: Floats, beamwidth_deg: float, settings: Settings
+) -> dict[str, Floats]:
+    """The confidence of each of ZDR, KDP and RHOHV that the sweep has, from its other indices."""
+    stream = sweep.info.stream
+    names = [
+        name
+        for name, (moment, *_) in QUALIFIED.items()
+        if moment in sweep.fields and name in settings.needed_fields
+    ]
+    results = {name: np.empty((len(sweep), sweep.gates), np.float32) for name in names}
+    loss_db_deg = attenuation_db_deg(stream, settings)[1]
+    loss_db_deg = _UNKNOWN_BAND_DB_DEG if loss_db_deg is None else loss_db_deg
+    # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
+    beam_km = sweep.range_m / 1000 * np.radians(beamwidth_deg)
+    blind = np.minimum(_UNKNOWN + (beam_km / 2) ** 2, 1).astype(np.float32)
+    reach = half_window(_KDP_REACH_M, stream.gate_spacing_m)
+    limits = settings.quality
+    step = max(_BLOCK_GATES // sweep.gates, 1)
+    for first in range(0, len(sweep) if names else 0, step):
+        rows = slice(first, first + step)
+        block = {name: values[rows] for name, values in sweep.fields.items()}
+        shared = _shared_doubt(block, blind, limits)
+        for name, result in results.items():
+            if name == "CONF_ZDR":
+                doubt = _zdr_doubt(block, zdr_curvature_db[rows], loss_db_deg, limits)
+            elif name == "CONF_KDP":
+                doubt = _kdp_doubt(block, reach, limits)
+            else:
+                doubt = _rhohv_doubt(block, limits)
+            no_moment = 0 * block[QUALIFIED[name][0]]  # NaN where there is nothing to judge
+            exponent = np.minimum(doubt + shared, 60) + no_moment
+            np.exp(np.float32(-np.log(2)) * exponent, out=result[rows])
+    return results
+
+
+def _shared_doubt(block: Fields, blind: Floats, limits: QualitySettings) -> Floats:
+    flags = block["FLAGS"]
+    doubt = blind * (flags & int(Flag.NO_AZIMUTH_GRADIENT) != 0)
+    doubt += blind * (flags & int(Flag.NO_ELEVATION_GRADIENT) != 0)
+    doubt += flags & _SPOILED != 0
+    if "SNRH" in block:
+        # An error in the noise level biases the moments in proportion to noise over signal.
+        short_db = np.clip(np.float32(limits.snr_db) - block["SNRH"], -100, 30)
+        _add_square(doubt, np.exp(np.float32(np.log(10) / 10) * short_db), 1.0, _UNKNOWN)
+    return doubt
+
+
+def _zdr_doubt(
+    block: Fields, curvature_db: Floats, loss_db_deg: float, limits: QualitySettings
+) -> Floats:
+    doubt = _scatter(block, "SD_ZDR", limits.zdr_sd_db)
+    # These are estimates too rough to be trusted to cancel, so each counts on its own.
+    for bias_db in (
+        block.get("NBF_ZDR"),
+        block.get("ANT_ZDR"),
+        block.get("XPOL_ZDR"),
+        curvature_db,
+    ):
+        if bias_db is not None:
+            _add_square(doubt, bias_db, limits.zdr_bias_db, 0.0)
+    if "PHIDP_PROP" not in block:
+        return doubt + np.float32(_UNKNOWN)
+    loss_db = np.float32(limits.attenuation_share * loss_db_deg) * block["PHIDP_PROP"]
+    _add_square(doubt, np.maximum(loss_db, 0), limits.zdr_bias_db, _UNKNOWN)
+    return doubt
+
+
+def _kdp_doubt(block: Fields, reach: int, limits: QualitySettings) -> Floats:
+    doubt = _scatter(block, "SD_KDP", limits.kdp_sd_deg_km)
+    if "NBF_PHIDP" in block:
+        _add_square(doubt, _largest_nearby(block["NBF_PHIDP"], reach), limits.phidp_bias_deg, 0.0)
+    if "DELTA" in block:
+        _add_square(doubt, block["DELTA"], _DELTA_DEG, 0.0)
+    return doubt
+
+
+def _rhohv_doubt(block: Fields, limits: QualitySettings) -> Floats:
+    doubt = _scatter(block, "SD_RHOHV", limits.rhohv_sd)
+    if "NBF_XI" in block:
+        _add_square(doubt, 1 - block["NBF_XI"], limits.rhohv_bias, 0.0)
+    return doubt
+
+
+def _scatter(block: Fields, name: str, tolerance: float) -> Floats:
+    """The doubt from a standard error. Without one, a low RHOHV still says that it is large."""
+    doubt = np.zeros(block["FLAGS"].shape, np.float32)
+    if name in block:
+        _add_square(doubt, block[name], tolerance, 1.0)
+        return doubt
+    if "RHOHV" in block:
+        _add_square(doubt, np.maximum(1 - block["RHOHV"], 0), 0.15, _UNKNOWN)
+    return doubt + np.float32(_UNKNOWN)
+
+
+@kernel
+def _add_square(doubt: Floats, error: Floats, tolerance: float, if_unknown: float) -> None:
+    scale, unknown = np.float32(1 / tolerance), np.float32(if_unknown)
+    for ray in range(len(doubt)):
+        total, errors = doubt[ray], error[ray]
+        for gate in range(len(total)):
+            ratio = errors[gate] * scale
+            total[gate] += unknown if np.isnan(ratio) else ratio * ratio
+
+
+def _largest_nearby(values: Floats, half: int) -> Floats:
+    """The largest size within `half` gates along the ray, by doubling the reach."""
+    largest, reached = np.abs(values), 0
+    while reached < half:
+        shift = min(reached + 1, half - reached)
+        wider = largest.copy()
+        np.fmax(wider[:, shift:], largest[:, :-shift], out=wider[:, shift:])
+        np.fmax(wider[:, :-shift], largest[:, shift:], out=wider[:, :-shift])
+        largest, reached = wider, reached + shift
+    return largest
+
+
+def gate_by_confidence(fields: Fields, least: float) -> None:
+    """Replaces moments by copies that lack the gates of lower confidence, and flags those."""
+    for name, moments in QUALIFIED.items():
+        if name in fields:
+            low = fields[name] < least
+            fields["FLAGS"] = fields["FLAGS"] | low * np.uint32(Flag.LOW_CONFIDENCE)
+            for moment in fields.keys() & moments:
+                fields[moment] = np.where(low, np.float32(np.nan), fields[moment])
