@@ -64,4 +64,5 @@ class Settings(Section):
     @property
     def needed_fields(self) -> frozenset[str]:
         """The fields to compute: the wanted ones and their inputs."""
-        return with_inputs(self.wanted_fields)
+        gating = {"CONF_ZDR", "CONF_KDP", "CONF_RHOHV"} if self.quality.min_confidence else set()
+        return with_inputs(self.wanted_fields | gating)
