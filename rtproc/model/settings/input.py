@@ -9,4 +9,9 @@ class InputSettings(Section):
     """How recordings and receivers are read."""
 
     driver: str | None = setting(None, "Use this driver, whatever the content looks like.", "iwrf")
-    options: dict[str, Any] = setting({}, "Options for the driver.")
+    options: dict[str, Any] = setting(
+        {}, "Options for the driver, such as `description` for array files."
+    )
+    follow: bool = setting(
+        False, "Keep reading a folder or file that a recorder is still writing, until stopped."
+    )

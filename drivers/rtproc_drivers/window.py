@@ -1,0 +1,209 @@
+"""A window that slides over the bytes of a file, a compressed file or a connection.
+
+Bytes that a window has shown are never overwritten, so blocks may be views of them.
+"""
+
+import bz2
+import gzip
+import mmap
+import os
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.driver import Damage, InputError, Source
+
+Bytes = NDArray[np.uint8]
+
+WINDOW_BYTES = 16 * 2**20
+HEAD_BYTES = 64 * 2**10
+POLL_S = 0.02
+_STREAM_BYTES = 8 * 2**20
+_READ_ERRORS = (OSError, EOFError, zlib.error)
+
+
+@dataclass(frozen=True)
+class GrowingSource(Source):
+    """A file that its recorder may still be writing."""
+
+    growing: Callable[[], bool] = lambda: False
+
+
+class Window:
+    """`data` holds the bytes from `start` on. Made directly, it shows bytes already in memory."""
+
+    def __init__(self, name: str, content: bytes = b"") -> None:
+        self.name = name
+        self.data: Bytes = np.frombuffer(content, np.uint8)
+        self.start = 0
+        self.ended = False  # nothing follows `data`
+        self.live = False  # nothing follows `data` yet, and it may be long in coming
+        self.fault: str | None = None  # why the input ended early
+
+    def advance(self, used: int) -> None:
+        """Forget the first `used` bytes, and show more unless the input has ended."""
+        self.start += used
+        self.data = self.data[used:]
+        if not self.ended:
+            self._extend()
+
+    def require(self, size: int) -> bool:
+        """Show at least `size` bytes, if there are as many."""
+        while len(self.data) < size and not self.ended:
+            self._extend()
+        return len(self.data) >= size
+
+    def place(self, at: int = 0) -> str:
+        return f"{self.name}, byte {self.start + at}"
+
+    def faults(self) -> Iterator[Damage]:
+        if self.fault:
+            yield Damage("unreadable", self.place(len(self.data)), self.fault)
+
+    def _extend(self) -> None:
+        self.ended = True
+
+
+class StreamWindow(Window):
+    """Fed by `fill`, which writes into the memory it is given, and returns 0 only at the end."""
+
+    def __init__(self, name: str, fill: Callable[[memoryview], int], live: bool = False) -> None:
+        super().__init__(name)
+        self._fill = fill
+        self._may_wait = live
+        self._buffer = np.empty(0, np.uint8)
+        self._filled = 0
+
+    def _extend(self) -> None:
+        kept = len(self.data)
+        if self._filled == len(self._buffer):
+            self._buffer = np.empty(kept + _STREAM_BYTES, np.uint8)
+            self._buffer[:kept] = self.data
+            self._filled = kept
+        first = self._filled - kept
+        try:
+            while self._filled < len(self._buffer) and not self.ended:
+                count = self._fill(self._buffer[self._filled :].data)
+                self._filled += count
+                self.ended = count == 0
+                if self._may_wait:
+                    break
+        except _READ_ERRORS as error:
+            self.ended, self.fault = True, _explain(error)
+        self.live = self._may_wait and not self.ended
+        self.data = self._buffer[first : self._filled]
+        self.data.flags.writeable = False
+
+
+class _MappedWindow(Window):
+    """Maps one stretch of a file at a time: no copy, and memory that does not grow."""
+
+    def __init__(self, source: Source, file: BinaryIO, size: int) -> None:
+        super().__init__(source.location)
+        self._source, self._file, self._size = source, file, size
+
+    def _extend(self) -> None:
+        end = min(self._size, self.start + len(self.data) + WINDOW_BYTES)
+        lead = self.start % mmap.ALLOCATIONGRANULARITY
+        try:
+            mapped = _map(self._file, self.start - lead, end)
+        except (OSError, ValueError):
+            self.ended, self.fault = True, "the file shrank or failed while it was read"
+            return
+        self.data = np.frombuffer(mapped, np.uint8)[lead:]
+        self.ended = end == self._size
+        self._source.progress(end)
+
+
+@contextmanager
+def open_window(source: Source) -> Iterator[Window]:
+    """A window on a file, decompressed if it is gzip or bzip2."""
+    with _open(source.location) as file:
+        size = os.fstat(file.fileno()).st_size
+        content = _decompressed(file)
+
+        def fill(target: memoryview) -> int:
+            # One raw read at a time, so that all that precedes a fault is kept.
+            count = content.readinto1(target if content is file else target[: 2**18])
+            source.progress(file.tell())
+            return count
+
+        if content is file and isinstance(source, GrowingSource):
+            yield StreamWindow(source.location, _waiting(fill, source), live=True)
+        elif content is file and size > _STREAM_BYTES and _can_map(file):
+            yield _MappedWindow(source, file, size)
+        else:
+            yield StreamWindow(source.location, fill)
+
+
+def read_head(path: str) -> bytes:
+    """The first bytes of a file, decompressed, by which its format is recognised."""
+    head = b""
+    with _open(path) as file:
+        content = _decompressed(file)
+        try:
+            while len(head) < HEAD_BYTES and (more := content.read1(HEAD_BYTES - len(head))):
+                head += more
+        except _READ_ERRORS as error:
+            if not head:
+                raise InputError(f"{path}: {_explain(error)}") from None
+    return head
+
+
+def is_compressed(path: str) -> bool:
+    with _open(path) as file:
+        return _decompressed(file) is not file
+
+
+def _open(path: str) -> Any:
+    try:
+        return open(path, "rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def _decompressed(file: Any) -> Any:
+    magic = file.peek(3)[:3]
+    if magic == b"\x1f\x8b\x08":
+        return gzip.GzipFile(fileobj=file)
+    return bz2.BZ2File(file) if magic == b"BZh" else file
+
+
+def _waiting(fill: Callable[[memoryview], int], source: GrowingSource) -> Callable[..., int]:
+    def wait(target: memoryview) -> int:
+        while not source.stopping():
+            if count := fill(target):
+                return count
+            if not source.growing():
+                return fill(target)  # what was written just before the recorder moved on
+            time.sleep(POLL_S)
+        return 0
+
+    return wait
+
+
+def _map(file: BinaryIO, start: int, end: int) -> mmap.mmap:
+    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+    return mmap.mmap(file.fileno(), end - start, flags, mmap.PROT_READ, offset=start)
+
+
+def _can_map(file: BinaryIO) -> bool:
+    try:
+        _map(file, 0, 1).close()
+    except (OSError, AttributeError):
+        return False
+    return True
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, EOFError):
+        return "the compressed file is cut short"
+    if isinstance(error, OSError) and error.strerror:
+        return f"reading failed: {error.strerror}"
+    return f"the compressed data is corrupt, and the samples before here may be too ({error})"
