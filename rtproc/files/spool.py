@@ -1,0 +1,152 @@
+"""Holds a volume's sweeps until it ends.
+
+CfRadial 1 needs the number of rays and gates before the first value is written, and an HDF5 file
+does not survive a kill. So sweeps wait in memory or in a plain file that is only ever appended to:
+`_MAGIC`, then for each sweep frames of its record, the layout of what follows, the ray headers, and
+each field. A frame is a length, a CRC-32 and the bytes.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import struct
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from rtproc.files.folder import WorkFile
+from rtproc.files.stored import StoredSweep, field_dtype, from_record
+from rtproc.model.limits import MAX_SWEEP_GATES
+from rtproc.model.rays import RAY_DTYPE, ray_headers
+
+MEMORY_BYTES = 96 * 2**20
+_MAGIC = b"rtproc spool 1\n"
+_FRAME = struct.Struct("<QI")
+
+
+class Spool:
+    def __init__(self, folder: Path, durable: bool) -> None:
+        self.sweeps: list[StoredSweep] = []
+        self._folder = folder
+        self._durable = durable
+        self._work: WorkFile | None = None
+        self._end = 0
+        self._held_bytes = 0
+
+    def add(self, sweep: StoredSweep) -> None:
+        """If the disk fails this raises, but keeps the sweep while memory allows."""
+        size = 4 * len(sweep.headers) * sweep.gates * len(sweep.names + sweep.hidden)
+        fits = self._held_bytes + size <= MEMORY_BYTES
+        on_disk = None
+        try:
+            if self._durable or not fits:
+                on_disk = self._append(sweep)
+        finally:
+            if on_disk:
+                self.sweeps.append(on_disk)
+            elif fits:
+                self.sweeps.append(sweep)
+                self._held_bytes += size
+
+    def discard(self) -> None:
+        if self._work:
+            self._work.discard()
+
+    def abandon(self) -> None:
+        """Leave what is on disk for `orphans`."""
+        if self._work:
+            self._work.file.close()
+
+    def _append(self, sweep: StoredSweep) -> StoredSweep:
+        if self._work is None:
+            self._work = WorkFile.create(self._folder, ".spool")
+            if not self._durable:  # nameless, so that it goes with the process
+                self._work.path.unlink()
+        work = self._work
+        try:
+            work.file.seek(self._end)
+            if not self._end:
+                work.write(_MAGIC)
+            names = sweep.names + sweep.hidden
+            layout = json.dumps([sweep.headers.dtype.descr, sweep.gates, names])
+            for part in (sweep.record().encode(), layout.encode(), sweep.headers.tobytes()):
+                self._write_frame(work, part)
+            places = {}
+            for name in names:
+                values = np.ascontiguousarray(sweep.load(name), field_dtype(name))
+                places[name] = self._write_frame(work, values.data.cast("B"))
+            if self._durable:
+                os.fsync(work.file.fileno())
+        except OSError:
+            with contextlib.suppress(OSError):
+                work.file.truncate(self._end)
+            raise
+        self._end = work.file.tell()
+        return dataclasses.replace(
+            sweep, load=_loader(work, places, len(sweep.headers), sweep.gates)
+        )
+
+    def _write_frame(self, work: WorkFile, data: bytes | memoryview) -> int:
+        work.write(_FRAME.pack(len(data), isal_zlib.crc32(data) if self._durable else 0))
+        place = work.file.tell()
+        work.write(data)
+        return place
+
+
+def orphans(folder: Path) -> Iterator[tuple[WorkFile, list[StoredSweep]]]:
+    """The whole sweeps in each spool whose writer is gone. Other versions' spools are left."""
+    for work in WorkFile.orphans(folder, ".spool"):
+        start = work.file.read(len(_MAGIC))
+        if start != _MAGIC and start.startswith(_MAGIC[:-2]) and len(start) == len(_MAGIC):
+            continue
+        sweeps = []
+        try:
+            while True:
+                sweeps.append(_read_sweep(work))
+        except EOFError:
+            yield work, sweeps
+        except ValueError:
+            continue
+
+
+def _read_sweep(work: WorkFile) -> StoredSweep:
+    record, layout, packed = (_read_frame(work) for _ in range(3))
+    header_layout, gates, names = json.loads(layout)
+    columns = np.frombuffer(packed, [tuple(column) for column in header_layout])
+    headers = ray_headers(len(columns))
+    for column in set(RAY_DTYPE.names or ()) & set(columns.dtype.names or ()):
+        headers[column] = columns[column]
+    places = {}
+    for name in names:
+        places[name] = work.file.tell() + _FRAME.size
+        _read_frame(work)
+    sweep = from_record(record, headers, _loader(work, places, len(headers), gates))
+    return dataclasses.replace(sweep, hidden=tuple(set(names) - set(sweep.names)))
+
+
+def _read_frame(work: WorkFile) -> bytes:
+    head = work.file.read(_FRAME.size)
+    size, checksum = _FRAME.unpack(head) if len(head) == _FRAME.size else (0, 0)
+    if not 0 < size <= 4 * MAX_SWEEP_GATES:
+        raise EOFError
+    data = work.file.read(size)
+    if len(data) != size or isal_zlib.crc32(data) != checksum:
+        raise EOFError
+    return data
+
+
+def _loader(
+    work: WorkFile, places: dict[str, int], rays: int, gates: int
+) -> Callable[[str], NDArray[Any]]:
+    def load(name: str) -> NDArray[Any]:
+        data = os.pread(work.file.fileno(), 4 * rays * gates, places[name])
+        if len(data) != 4 * rays * gates:
+            raise OSError(f"{work.path} was cut short")
+        return np.frombuffer(data, field_dtype(name)).reshape(rays, gates)
+
+    return load

@@ -1,0 +1,185 @@
+"""The sink that turns sweeps into files."""
+
+import collections
+import contextlib
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rtproc.files import hdf5, spool
+from rtproc.files.cf import number
+from rtproc.files.cfradial import follows_in_cfradial1, write_cfradial1, write_cfradial2
+from rtproc.files.folder import WorkFile, file_stem
+from rtproc.files.odim import follows_in_odim, write_odim
+from rtproc.files.stored import StoredSweep
+from rtproc.model.errors import RtprocError
+from rtproc.model.limits import MAX_VOLUME_SWEEPS
+from rtproc.model.rays import Sweep
+from rtproc.model.settings import Settings
+from rtproc.model.settings.output import OutputSettings
+from rtproc.model.stages import Sink
+from rtproc.model.stream import Radar
+
+_REMEMBERED_NAMES = 4096
+
+
+class _Format(NamedTuple):
+    ending: str
+    write: Callable[[Any, Sequence[StoredSweep], OutputSettings], None]
+    follows: Callable[[StoredSweep, StoredSweep], bool]  # may these two share a file?
+
+
+_FORMATS = {
+    "cfradial": _Format(".nc", write_cfradial1, follows_in_cfradial1),
+    "cfradial2": _Format(".cf2.nc", write_cfradial2, lambda last, sweep: True),
+    "odim": _Format(".h5", write_odim, follows_in_odim),
+}
+
+
+class VolumeWriter(Sink):
+    """Writes to `folder` what `settings.output` asks for, and lists the files in `written`.
+
+    With `durable`, each sweep is on disk when `sweep` returns, for `recover` to find after a kill.
+    A failing disk raises RtprocError; the writer stays usable and leaves no broken file.
+    """
+
+    def __init__(self, folder: Path, settings: Settings, durable: bool = False) -> None:
+        self.folder = Path(folder)
+        self.written: list[Path] = []
+        self._settings = settings
+        self._durable = durable
+        self._spool = spool.Spool(self.folder, durable)
+        self._recent: collections.deque[Path] = collections.deque(maxlen=_REMEMBERED_NAMES)
+        self._behind = False  # a volume that could not be written waits in its spool
+        self._lock = threading.RLock()
+        if not durable:  # a batch should fail before its work; a service must start regardless
+            with self._writing():
+                WorkFile.create(self.folder, ".part").discard()
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Fields change at the next sweep; formats and names at the next file."""
+        self._settings = settings
+
+    def sweep(self, sweep: Sweep) -> None:
+        if not sweep.final or not len(sweep) or not sweep.gates:
+            return
+        settings = self._settings
+        output = settings.output
+        # ODIM tells no echo from no data, which takes FLAGS even if that is not to be stored.
+        needed = ["FLAGS"] if "odim" in output.formats else []
+        stored = StoredSweep.of(sweep, settings.wanted_fields, needed)
+        with self._writing():
+            if output.per == "sweep":
+                self._write([stored], output)
+            else:
+                self._spool.add(stored)
+                if len(self._spool.sweeps) >= MAX_VOLUME_SWEEPS:
+                    self.end_volume()
+            self._draw(sweep, output)
+
+    def end_volume(self) -> None:
+        with self._writing():
+            ended, self._spool = self._spool, spool.Spool(self.folder, self._durable)
+            try:
+                self._write_volume(ended.sweeps)
+            except BaseException:
+                ended.abandon()
+                self._behind = self._durable
+                raise
+            ended.discard()
+            if self._behind:
+                self.recover()
+
+    def recover(self) -> list[Path]:
+        """Write the volumes that dead writers left in the folder, and remove their litter."""
+        recovered = []
+        with self._writing():
+            self._behind = True
+            for work in WorkFile.orphans(self.folder, ".part"):
+                work.discard()
+            for work, sweeps in spool.orphans(self.folder):
+                recovered += self._write_volume(sweeps)
+                work.discard()
+            self._behind = False
+        return recovered
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except FileExistsError as error:
+                raise RtprocError(f"{error.filename}: is a file, not a folder") from error
+            except OSError as error:
+                cause = error.strerror or error
+                raise RtprocError(f"{self.folder}: cannot write there: {cause}") from error
+
+    def _write_volume(self, sweeps: list[StoredSweep]) -> list[Path]:
+        return self._write(sweeps, self._settings.output.model_copy(update={"per": "volume"}))
+
+    def _write(self, sweeps: list[StoredSweep], output: OutputSettings) -> list[Path]:
+        """All formats or none, so that trying again doubles no file."""
+        with contextlib.ExitStack() as stack:
+            finished = []
+            for form in (_FORMATS[name] for name in output.formats):
+                for part in _parts(sweeps, form):
+                    work = WorkFile.create(self.folder, ".part")
+                    stack.callback(work.discard)
+                    with hdf5.create(work) as file:
+                        form.write(file, part, output)
+                    if self._durable:
+                        os.fsync(work.file.fileno())
+                    stem = file_stem(output.name, part[0].info, output.per == "sweep")
+                    finished.append((work, stem, form.ending))
+            return [self._publish(*file, output) for file in finished]
+
+    def _draw(self, sweep: Sweep, output: OutputSettings) -> None:
+        for name in output.quicklooks:
+            if name in sweep.fields:
+                from rtproc.files.pictures import draw_sweep, png
+
+                picture = png(draw_sweep(sweep, [name]))
+                work = WorkFile.create(self.folder, ".part")
+                try:
+                    work.write(picture)
+                    template = output.name + ("" if "{sweep}" in output.name else "_{sweep}")
+                    stem = file_stem(template, sweep.info, output.per == "sweep")
+                    self._publish(work, f"{stem}_{name}", ".png", output)
+                finally:
+                    work.discard()
+
+    def _publish(self, work: WorkFile, stem: str, ending: str, output: OutputSettings) -> Path:
+        # Overwriting is meant for an earlier run's files, unless the name is meant to be reused.
+        spare = self._recent if "{time}" in output.name else ()
+        path = work.publish(self.folder / stem, ending, output.overwrite, spare)
+        self._recent.append(path)
+        self.written.append(path)
+        return path
+
+
+def _parts(sweeps: list[StoredSweep], form: _Format) -> list[list[StoredSweep]]:
+    """A volume's sweeps in as few files as the format can state truly."""
+    parts: list[list[StoredSweep]] = []
+    for sweep in sweeps:
+        for part in parts:
+            radars = part[0].info.stream.radar, sweep.info.stream.radar
+            if _same_radar(*radars) and form.follows(part[-1], sweep):
+                part.append(sweep)
+                break
+        else:
+            parts.append([sweep])
+    return parts
+
+
+def _same_radar(one: Radar, other: Radar) -> bool:
+    """A file states one position and wavelength. A GPS's or a magnetron's drift is no change."""
+    tolerances = {"latitude_deg": 1e-3, "longitude_deg": 1e-3, "altitude_m": 50}
+    tolerances["wavelength_m"] = 0.01 * (one.wavelength_m or 0)
+    for member, tolerance in tolerances.items():
+        first, second = (number(getattr(radar, member)) for radar in (one, other))
+        if math.isnan(first) != math.isnan(second) or abs(first - second) > tolerance:
+            return False
+    return one.name == other.name
