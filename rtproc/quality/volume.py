@@ -12,6 +12,7 @@ from rtproc.model.rays import Fields, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.phase.bands import period_deg
+from rtproc.quality.antenna.mismatch import AntennaMismatch
 from rtproc.quality.beam_filling import beam_filling, gradient_planes, power_field
 from rtproc.quality.confidence import confidence, gate_by_confidence
 from rtproc.quality.neighbours import NEAREST_SWEEP, Surface, turn
@@ -59,6 +60,7 @@ class VolumeQuality:
             for name in settings.needed_fields
             if FIELDS[name].stage in ("indices", "confidence")
         )
+        self._antenna = AntennaMismatch(settings)
         self._waiting: list[tuple[Sweep, _Entry | None]] = []
         self._entries: list[_Entry] = []  # oldest first
         self._directions: dict[object, int] = {}  # by family: +1 if the tilts climb, else -1
@@ -66,6 +68,7 @@ class VolumeQuality:
     def add(self, sweep: Sweep, context: Context) -> list[Sweep]:
         """The sweeps that this one makes final, then its own provisional result if it waits."""
         entry = self._enter(sweep) if self._needed else None
+        self._antenna.add(sweep)
         self._waiting.append((sweep, entry))
         done = []
         while self._waiting and (self._is_ready(self._waiting[0][1]) or self._is_full()):
@@ -146,7 +149,7 @@ class VolumeQuality:
         if entry is None:
             return dataclasses.replace(sweep, final=final)
         own, stream = entry.surface, sweep.info.stream
-        notes = _Notes(context)
+        notes = _Notes()
         if not (stream.radar.beamwidth_h_deg or stream.radar.beamwidth_v_deg):
             notes.note(
                 f"the beamwidth is unknown, so the indices assume {DEFAULT_BEAMWIDTH_DEG:g}° "
@@ -159,6 +162,11 @@ class VolumeQuality:
         filling = beam_filling(sweep, own, along, across, period_deg(stream, self._settings))
 
         fields = sweep.fields | filling.fields
+        if context.hurry:
+            if "ANT_ZDR" in self._needed:
+                notes.note("no ANT_ZDR: it was left out to keep up with the radar")
+        else:
+            fields |= self._antenna.fields(sweep, notes)
         fields["FLAGS"] = sweep["FLAGS"] | filling.flags | self._beyond_tolerance(fields)
         result = dataclasses.replace(sweep, fields=fields)
         fields |= confidence(result, filling.zdr_curvature_db, own.beamwidth_deg, self._settings)
@@ -183,8 +191,7 @@ class VolumeQuality:
 class _Notes(Context):
     """Keeps a sweep's notes with that sweep, which is not the one that the pipeline is on."""
 
-    def __init__(self, context: Context) -> None:
-        self.hurry = context.hurry
+    def __init__(self) -> None:
         self.texts: list[str] = []
 
     def note(self, text: str) -> None:
