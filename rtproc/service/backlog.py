@@ -1,0 +1,66 @@
+"""A thread with a queue bounded in bytes, for work that must not hold up the pipeline."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+
+from rtproc.model.rays import Sweep
+
+log = logging.getLogger("rtproc.service")
+
+
+def sweep_bytes(sweep: Sweep) -> int:
+    """With a floor, which bounds the number of small sweeps in a queue."""
+    return max(sum(values.nbytes for values in sweep.fields.values()), 2**20)
+
+
+class Backlog:
+    def __init__(self, name: str, limit_bytes: int) -> None:
+        self._limit_bytes = limit_bytes
+        self._changed = threading.Condition()
+        self._jobs: deque[tuple[Callable[[], None], int]] = deque()  # the first one is running
+        self._bytes = 0
+        self._closing = False
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self._thread.start()
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def submit(self, job: Callable[[], None], size_bytes: int = 0, wait: bool = True) -> bool:
+        """False if the queue is full and the caller will not wait. Size 0 always fits."""
+        with self._changed:
+            while size_bytes and self._bytes >= self._limit_bytes:
+                if not wait:
+                    return False
+                self._changed.wait()
+            self._jobs.append((job, size_bytes))
+            self._bytes += size_bytes
+            self._changed.notify_all()
+        return True
+
+    def drain(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._jobs)
+
+    def close(self) -> None:
+        """After the jobs in hand."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._jobs or self._closing)
+                if not self._jobs:
+                    return
+            try:
+                self._jobs[0][0]()
+            except Exception:
+                log.exception("a job failed", extra={"job": self._thread.name})
+            with self._changed:
+                self._bytes -= self._jobs.popleft()[1]
+                self._changed.notify_all()

@@ -1,0 +1,27 @@
+"""What the publisher, the moment files and the recorder have in common."""
+
+from rtproc.model.pulses import PulseBlock
+from rtproc.model.settings import Settings
+from rtproc.service.backlog import Backlog
+
+
+class Outlet:
+    """A way out of the service, with a thread of its own for whatever is slow."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.backlog = Backlog(name, 256 * 2**20)
+        self.live = False  # the driver cannot wait, so a full backlog drops
+        self.problem: str | None = None  # why health is bad
+
+    def pulses(self, block: PulseBlock) -> None:
+        """A block, before it is processed."""
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Settings that the pipeline has accepted."""
+
+    def pause(self) -> None:
+        """The stream has ended, or fallen silent."""
+
+    def close(self) -> None:
+        self.backlog.close()

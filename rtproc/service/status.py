@@ -1,0 +1,113 @@
+"""The status: one map that feeds the `status` topic, /healthz and /metrics."""
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+from rtproc.model.version import VERSION
+from rtproc.pipeline.stats import Stats
+from rtproc.service.feeder import Feeder
+from rtproc.service.intake import Intake
+from rtproc.service.outlet import Outlet
+
+Status = dict[str, Any]
+
+# Present from the start, so that an alert sees the first increase. Drivers add their own kinds.
+LOSSES = (
+    "lost_pulses",
+    "dropped_pulses",
+    "bad_header_pulses",
+    "out_of_turn_pulses",
+    "stream_breaks",
+    "broken_links",
+    "refused_malformed",
+    "refused_oversized",
+    "refused_version",
+    "refused_stray",
+    "refused_second_driver",
+    "refused_keys",
+    "refused_spectra",
+    "refused_settings",
+    "hurried_dwells",
+    "shed_dwells",
+    "failed_stages",
+    "subscriber_overflows",
+    "unwritten_sweeps",
+    "unwritten_volumes",
+    "unrecorded_pulses",
+)
+_RATES = ("pulses", "samples", "rays")
+_UNHEALTHY_LOSSES = {
+    "dropped_pulses": "the driver's buffer is full: blocks are dropped",
+    "shed_dwells": "overloaded: whole dwells are left out",
+    "failed_stages": "a stage failed: see the log",
+}
+_REMEMBERED_S = 30.0
+
+
+class Reporter:
+    """Call it about once a second, from one thread."""
+
+    def __init__(
+        self,
+        stats: tuple[Stats, Stats],
+        intake: Intake,
+        feeder: Feeder,
+        outlets: list[Outlet],
+    ) -> None:
+        self._stats, self._intake, self._feeder = stats, intake, feeder
+        self._outlets = outlets
+        self._start_s = self._then_s = time.monotonic()
+        self._before: Counter[str] = Counter()
+        self._rose_s: dict[str, float] = {}
+
+    def __call__(self) -> Status:
+        now_s, feeder, driver = time.monotonic(), self._feeder, self._intake.driver
+        pipeline, own = (stats.snapshot() for stats in self._stats)
+        counts = Counter(pipeline["counters"]) + Counter(own["counters"])
+        damage = Counter(pipeline["damage"])
+        losses = {
+            kind: damage[kind] + counts.pop(kind, 0) for kind in dict.fromkeys((*LOSSES, *damage))
+        }
+        totals = Counter(losses) + counts
+        rise, span_s = totals - self._before, max(now_s - self._then_s, 1e-3)
+        self._before, self._then_s = totals, now_s
+        self._rose_s.update({kind: now_s for kind in _UNHEALTHY_LOSSES if rise[kind]})
+        problems = self._problems(now_s)
+        return {
+            "software": VERSION,
+            "time_ns": time.time_ns(),
+            "uptime_s": now_s - self._start_s,
+            "healthy": not problems,
+            "problems": problems,
+            "driver": driver and {"name": driver.name, "live": driver.live},
+            "radar": feeder.info and feeder.info.radar.name,
+            "mode": feeder.info and feeder.info.mode.value,
+            "data_age_s": now_s - feeder.last_pulse_s,
+            "lag_s": feeder.worst_lag_s(),
+            "load": feeder.load,
+            "rates": {name: rise[name] / span_s for name in _RATES},
+            "queues": {
+                "input_bytes": self._intake.waiting_bytes,
+                **pipeline["queues"],
+                **{outlet.name: len(outlet.backlog) for outlet in self._outlets},
+            },
+            "stage_seconds": pipeline["stage_seconds"] | own["stage_seconds"],
+            "gauges": {k: v for k, v in pipeline["gauges"].items() if math.isfinite(v)},
+            "counters": dict.fromkeys((*_RATES, "sweeps", "volumes", "files"), 0) | counts,
+            "losses": {kind: min(count, 2**63 - 1) for kind, count in losses.items()},
+            "notes": pipeline["notes"],
+        }
+
+    def _problems(self, now_s: float) -> list[str]:
+        feeder = self._feeder
+        problems = [problem for outlet in self._outlets if (problem := outlet.problem)]
+        problems += [
+            _UNHEALTHY_LOSSES[kind]
+            for kind, then_s in self._rose_s.items()
+            if now_s - then_s < _REMEMBERED_S
+        ]
+        if now_s - feeder.last_pulse_s > feeder.settings.idle_s:
+            problems.append(f"no pulses for {now_s - feeder.last_pulse_s:.0f} s")
+        return problems
