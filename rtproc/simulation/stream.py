@@ -1,0 +1,76 @@
+"""The simulated radar's stream of pulses."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from rtproc.model.pulses import PulseBlock, ScanMode
+from rtproc.model.rays import Sweep
+from rtproc.model.settings import Settings
+from rtproc.moments.gas import gas_attenuation_db
+from rtproc.simulation import instrument
+from rtproc.simulation.beam import View, scene_views
+from rtproc.simulation.echo import Echo, shaped, values
+from rtproc.simulation.recorded import recorded_views
+from rtproc.simulation.signals import Signals, block_pulses, voice
+
+Volumes = Iterable[Sequence[Sweep]]
+
+
+def simulate_blocks(
+    settings: Settings,
+    seconds: float | None = None,
+    *,
+    start_ns: int = instrument.START_NS,
+    volumes: Volumes | None = None,
+) -> Iterator[PulseBlock]:
+    """I/Q for one volume, or for `seconds` of radar time, which may be infinite.
+
+    With `volumes`, the weather is those recorded moments, played once.
+    """
+    signals = Signals(settings.simulation.seed)
+    for view, pulses in views(settings, seconds, volumes):
+        yield from view_blocks(view, pulses, signals, start_ns)
+
+
+def views(
+    settings: Settings, seconds: float | None, volumes: Volumes | None
+) -> Iterator[tuple[View, int]]:
+    """Each sweep of the stream, and how many of its pulses and its transition's are sent."""
+    for view in scene_views(settings) if volumes is None else recorded_views(settings, volumes):
+        sweep = view.sweep
+        pulses = sweep.end_pulse - sweep.first_pulse
+        if seconds is not None:
+            left = seconds / sweep.ray_s * sweep.sim.pulses_per_ray - sweep.first_pulse
+            if left < pulses + 0.5:
+                yield view, max(round(left), 1)
+                return
+        elif volumes is None and sweep.last_of_volume:
+            yield view, sweep.pulses
+            return
+        yield view, pulses
+
+
+def view_blocks(view: View, pulses: int, signals: Signals, start_ns: int) -> Iterator[PulseBlock]:
+    sweep, sim = view.sweep, view.sweep.sim
+    echoes = [*shaped(_through_air(view), sim.spectrum), *view.others]
+    voices = [voice(echo, sim, sweep.info) for echo in echoes]
+    step = block_pulses(sim.gates)
+    # Between sweeps there is only noise.
+    for low, high, heard in ((0, min(pulses, sweep.pulses), voices), (sweep.pulses, pulses, [])):
+        for first in range(low, high, step):
+            pulse = np.arange(first, min(first + step, high))
+            headers, row = sweep.headers(pulse, start_ns), view.row(sweep.progress(pulse))
+            yield signals.block(sim, sweep.info, headers, heard, row)
+
+
+def _through_air(view: View) -> Echo:
+    """The weather after attenuation by gases, which the truth leaves out."""
+    sweep, dbz = view.sweep, values(view.weather.dbz, np.nan)
+    _, elevation_deg = sweep.angles_deg(np.arange(len(dbz))[:, None] / (view.rows_per_ray or 1))
+    if sweep.scan_mode is not ScanMode.RHI:
+        elevation_deg = elevation_deg[:1]
+    range_m = instrument.gate_ranges_m(sweep.info, sweep.sim.gates)
+    loss_db = gas_attenuation_db(range_m, elevation_deg, sweep.info.radar.wavelength_m)
+    return dataclasses.replace(view.weather, dbz=dbz - loss_db.astype(np.float32))
