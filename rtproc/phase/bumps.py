@@ -6,15 +6,20 @@ make are fitted beside it.
 """
 
 import numpy as np
+from numba import njit
 
 from rtproc.phase.profiles import Doubles, kernel, running_mean
 
 _WIDTHS_KM = (0.3, 0.55, 0.85, 1.3)  # standard deviations of the Gaussians tried
-_REACH_KM = 6.0
-_CANDIDATE_SIGMAS = 2.2
-_BUMP_SIGMAS = 2.8
-_LEAST_DEG = 3.0
-_SHAPES = 6
+_REACH_KM = 7.0
+_CANDIDATE_SIGMAS = 3.2
+_DOUBTFUL_SIGMAS, _CERTAIN_SIGMAS = 2.2, 3.7  # between them, part of the bump is taken
+_MIMICRY = 0.07  # uneven rain can mimic a bump of this share of the rise in phase over 4 km
+
+# Rain makes a level, a slope, a corner where it ends, a curve that follows reflectivity, and a
+# step where a narrow cell ends. Their priors (inverse variances) stop them explaining everything.
+_LEVEL, _SLOPE, _CORNER, _RAIN, _STEP, _BUMP, _PHASE = range(7)
+_PRIORS = (0.0, 1e-4, 0.5, 0.25, 0.05)
 
 
 @kernel
@@ -28,12 +33,17 @@ def find_bumps(
     for i in range(size):
         excess[i] = (phase[i] - stiff_fit[i]) * np.sqrt(weight[i])
     excess = running_mean(running_mean(excess, half, half + 1), half // 2, 1)
-    threshold = _CANDIDATE_SIGMAS / np.sqrt(2 * half + 1) * 0.8  # the fit takes up part of it
+    threshold = _CANDIDATE_SIGMAS / np.sqrt(2 * half + 1)
     bumps = np.zeros(size)
     for i in range(half + 1, size - half - 1):
         if excess[i] > threshold and _is_highest(excess, i, 2 * half):
-            height_deg, width_km = _test(phase, weight, bumps, rain_kdp, i, cell_km)
-            if height_deg > _LEAST_DEG:
+            height_deg, variance, width_km = _fit(phase, weight, bumps, rain_kdp, i, cell_km)
+            rise_deg = stiff_fit[min(i + 4 * half, size - 1)] - stiff_fit[max(i - 4 * half, 0)]
+            sigmas = height_deg / np.sqrt(variance + (_MIMICRY * rise_deg) ** 2)
+            if sigmas > _DOUBTFUL_SIGMAS:
+                height_deg *= min(
+                    (sigmas - _DOUBTFUL_SIGMAS) / (_CERTAIN_SIGMAS - _DOUBTFUL_SIGMAS), 1
+                )
                 reach = int(3.5 * width_km / cell_km)
                 for j in range(max(i - reach, 0), min(i + reach + 1, size)):
                     bumps[j] += height_deg * _bell((j - i) * cell_km / width_km)
@@ -42,7 +52,7 @@ def find_bumps(
 
 @kernel
 def _is_highest(values: Doubles, place: int, half: int) -> bool:
-    for i in range(max(place - half, 0), min(place + half + 1, len(values))):  # noqa: SIM110
+    for i in range(max(place - half, 0), min(place + half + 1, len(values))):
         if values[i] > values[place]:
             return False
     return True
@@ -58,50 +68,56 @@ def _bell(x: float) -> float:
 
 
 @kernel
-def _test(
+def _fit(
     phase: Doubles, weight: Doubles, known: Doubles, rain_kdp: Doubles, centre: int, cell_km: float
-) -> tuple[float, float]:
-    """Height and width of the bump that fits best at `centre`; zero if it is not significant."""
+) -> tuple[float, float, float]:
+    """The bump that fits best at `centre`: its height, the height's variance, and its width."""
     reach = max(int(_REACH_KM / cell_km), 8)
     first, end = max(centre - reach, 0), min(centre + reach + 1, len(phase))
-    shapes = np.empty(_SHAPES + 1)
-    normal = np.empty((_SHAPES + 1, _SHAPES + 1))
-    best_misfit, best = np.inf, (0.0, 0.0)
+    shapes = np.empty((_PHASE + 1, end - first))  # each divided by the phase's standard error
+    x_km = np.empty(end - first)
+    accumulated = 0.0
+    for i in range(end - first):
+        cell = first + i
+        x_km[i], scale = (cell - centre) * cell_km, np.sqrt(weight[cell])
+        accumulated += 2 * rain_kdp[cell] * cell_km
+        shapes[_LEVEL, i] = scale
+        shapes[_SLOPE, i] = scale * x_km[i]
+        shapes[_CORNER, i] = scale * abs(x_km[i])
+        shapes[_RAIN, i] = scale * (accumulated - rain_kdp[cell] * cell_km)
+        shapes[_PHASE, i] = scale * (phase[cell] - known[cell]) if scale > 0 else 0.0
+
+    normal = np.empty((_PHASE + 1, _PHASE + 1))
+    scales, steps, bells = shapes[_LEVEL], shapes[_STEP], shapes[_BUMP]
+    best_misfit, best = np.inf, (0.0, 1.0, 0.0)
     for width_km in _WIDTHS_KM:
         if min(centre - first, end - 1 - centre) * cell_km < 2 * width_km:
             break  # a foot of the bump would be out of sight
-        normal[:] = 0.0
-        accumulated = 0.0
-        for i in range(first, end):
-            accumulated += rain_kdp[i] * cell_km
-            if weight[i] > 0:
-                x_km = (i - centre) * cell_km
-                rise = min(max(x_km / (2 * width_km) + 1, 0.0), 1.0)
-                shapes[0] = 1.0
-                shapes[1] = x_km  # steady rain
-                shapes[2] = abs(x_km)  # rain that ends here
-                shapes[3] = rise * rise * (3 - 2 * rise)  # a narrow cell that ends here
-                shapes[4] = accumulated  # rain that follows reflectivity
-                shapes[5] = _bell(x_km / width_km)
-                shapes[6] = phase[i] - known[i]
-                for row in range(_SHAPES + 1):
-                    weighted = weight[i] * shapes[row]
-                    for column in range(row, _SHAPES + 1):
-                        normal[row, column] += weighted * shapes[column]
-            accumulated += rain_kdp[i] * cell_km
-        # Weak priors keep the equations regular, and stop a faint echo from explaining much.
-        normal[1, 1] += 1e-4
-        normal[2, 2] += 1e-2
-        normal[3, 3] += 1e-3
-        normal[4, 4] += 0.25
-        for pivot in range(_SHAPES - 1):
-            for row in range(pivot + 1, _SHAPES + 1):
-                ratio = normal[pivot, row] / normal[pivot, pivot]
-                for column in range(row, _SHAPES + 1):
-                    normal[row, column] -= ratio * normal[pivot, column]
-        information, height_deg = normal[5, 5], normal[5, 6] / normal[5, 5]
-        misfit = normal[6, 6] - information * height_deg**2
+        for i in range(end - first):
+            x = x_km[i] / width_km
+            rise = min(max(x / 2 + 1, 0.0), 1.0)
+            steps[i], bells[i] = scales[i] * rise * rise * (3 - 2 * rise), scales[i] * _bell(x)
+        _products(shapes, normal)
+        for pivot in range(_BUMP):  # what is left of bump and phase once rain's shapes are fitted
+            inverse = 1 / (normal[pivot, pivot] + _PRIORS[pivot])
+            for row in range(pivot + 1, _PHASE + 1):
+                for column in range(row, _PHASE + 1):
+                    normal[row, column] -= normal[pivot, row] * inverse * normal[pivot, column]
+        information = normal[_BUMP, _BUMP]
+        height_deg = normal[_BUMP, _PHASE] / information
+        misfit = normal[_PHASE, _PHASE] - information * height_deg**2
         if misfit < best_misfit:
-            significant = height_deg * np.sqrt(information) > _BUMP_SIGMAS
-            best_misfit, best = misfit, (height_deg if significant else 0.0, width_km)
+            variance = max(misfit / max(end - first - _PHASE, 1), 1.0) / information
+            best_misfit, best = misfit, (height_deg, variance, width_km)
     return best
+
+
+@njit(nogil=True, cache=True, fastmath={"reassoc"})
+def _products(rows: Doubles, out: Doubles) -> None:
+    """The upper triangle of rows · rowsᵀ."""
+    for row in range(len(rows)):
+        for other in range(row, len(rows)):
+            total = 0.0
+            for i in range(rows.shape[1]):
+                total += rows[row, i] * rows[other, i]
+            out[row, other] = total

@@ -6,7 +6,6 @@ changes, and stiff elsewhere. Reflectivity sets how far the fit averages, not th
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
 from rtproc.phase import spline
@@ -18,11 +17,11 @@ CELL_KM = 0.25  # shorter gates are averaged into cells, which also joins those 
 PROPAGATION, DELTA, KDP, SD_KDP = range(4)  # the planes that `fit_rays` returns
 _LEAST_CELLS = 5
 
-# How fast KDP is expected to change, in degrees/km per km.
-_CALM = 0.03  # in any echo
-_STIFF = 0.12  # in the fit that bumps stand out from
-_SUPPLE = 0.8  # in a core; more would let the scatter of KDP pass 0.4 degrees/km
-_CORE_KM = 6.0  # KDP may change by its own size over this distance
+# How fast KDP is expected to change, in degrees/km per km. Chosen on simulated storms.
+_CALM = 0.025  # in any echo
+_TRIAL = 0.2  # in the trial fit
+_WILDEST = 0.8  # more would let the scatter of KDP pass 0.4 degrees/km
+_CORE_KM = 9.0  # KDP also changes by its own size over about this distance
 _MEMORY_KM = 2.5  # and keeps up one rate of change for about this far
 
 
@@ -116,56 +115,55 @@ def _stiffness(change_squared: float, cell_km: float) -> float:
 
 @kernel
 def _fit_echo(
-    phase: Doubles,
-    weight: Doubles,
-    expected: Doubles,
-    cell_km: float,
-    results: NDArray[np.float64],
-    first: int,
+    phase: Doubles, weight: Doubles, expected: Doubles, cell_km: float, results: Doubles, first: int
 ) -> None:
     """Fits one unbroken echo, and writes it into `results` from cell `first` on."""
     size = len(phase)
     to_kdp = 0.5 / cell_km
     half = max(int(0.5 / cell_km + 0.5), 1)
     expected = running_mean(expected, half, 1)
+    stiffness, cleaned, change = np.empty(size), np.empty(size), np.empty(size)
     strongest = 0.0
     for i in range(size):
         expected[i] = expected[i] if expected[i] > 0 else 0.0
         strongest = max(strongest, expected[i])
+        stiffness[i] = _stiffness(_CALM**2, cell_km)
     # The echo's mean KDP is known to be modest, which tames scraps too short to measure it.
     flatness = (to_kdp / (2.0 + 2 * strongest)) ** 2 / size
 
-    stiffness = np.full(size, _stiffness(_STIFF**2, cell_km))
+    # Bumps stand out from a stiff fit. Their shape is a guess, so their cells lose most weight.
     fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, phase)
     bumps = find_bumps(phase, weight, fit, expected, cell_km)
-    cleaned = phase - bumps
     for i in range(size):
-        weight[i] /= 1.0 + weight[i] * (0.4 * bumps[i]) ** 2  # a bump's shape is only a guess
+        cleaned[i] = phase[i] - bumps[i]
+        weight[i] /= 1.0 + weight[i] * (2 * bumps[i]) ** 2
+        change[i] = _TRIAL**2 + (expected[i] / _CORE_KM) ** 2
+        stiffness[i] = _stiffness(change[i], cell_km)
 
-    # A supple fit shows outliers, and where KDP changes by more than noise would make it.
-    stiffness[:] = _stiffness(_SUPPLE**2, cell_km)
+    # A trial fit shows outliers, and where KDP changes by more than noise would make it.
     fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, cleaned)
-    kdp = spline.slope(fit)
-    seen, noise = spline.slope(kdp), running_mean(weight, 2 * half, 1)
-    suggested = spline.slope(expected)
-    change = np.empty(size)
+    kdp, usual_weight = spline.slope(fit), running_mean(weight, 2 * half, 1)
+    seen, suggested = spline.slope(kdp), spline.slope(expected)
     for i in range(size):
         misfit = weight[i] * (cleaned[i] - fit[i]) ** 2 / 9
-        weight[i] = weight[i] / misfit**2 if misfit > 1 else weight[i]
-        width_km = cell_km * np.sqrt(np.sqrt(stiffness[i] / max(noise[i], 1e-4)))
-        by_noise = 0.088 * _SUPPLE**2 * _MEMORY_KM / width_km  # variance of `seen`
+        weight[i] /= misfit**2 if misfit > 1 else 1.0
+        scale_km = cell_km * np.sqrt(np.sqrt(stiffness[i] / (usual_weight[i] + 1e-4)))
+        by_noise = 0.088 * change[i] * _MEMORY_KM / scale_km  # what noise alone gives `by_phase`
         by_phase = (seen[i] * to_kdp / cell_km) ** 2
-        by_rain = (suggested[i] / cell_km) ** 2 + (expected[i] / _CORE_KM) ** 2
-        change[i] = max(by_phase - 4 * by_noise, 0.0) + by_rain
+        by_size = (kdp[i] * to_kdp / _CORE_KM) ** 2
+        by_reflectivity = (0.35 * suggested[i] / cell_km) ** 2 + 0.003 * expected[i]
+        change[i] = 0.2 * max(by_phase - 5 * by_noise, 0.0) + by_size + by_reflectivity
     change = running_mean(change, half, 1)
     for i in range(size):
-        limit = max(_SUPPLE, kdp[i] * to_kdp / _CORE_KM)
+        limit = max(_WILDEST, kdp[i] * to_kdp / _CORE_KM)
         stiffness[i] = _stiffness(min(_CALM**2 + change[i], limit**2), cell_km)
 
     factors = spline.factor(weight, stiffness, flatness)
     fit = spline.solve(factors, weight, cleaned)
     kdp, sd = spline.slope(fit), spline.slope_sd(factors, weight, stiffness, flatness)
-    delta = running_mean(phase - fit, 1, 1)
+    for i in range(size):
+        cleaned[i] = phase[i] - fit[i]
+    delta = running_mean(cleaned, 1, 1)
     for i in range(size):
         results[PROPAGATION, first + i], results[DELTA, first + i] = fit[i], delta[i]
         results[KDP, first + i], results[SD_KDP, first + i] = kdp[i] * to_kdp, sd[i] * to_kdp
