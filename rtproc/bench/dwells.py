@@ -1,0 +1,43 @@
+"""Simulated dwells of one length, for measuring and testing the moments on their own."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rtproc.model.pulses import PulseBlock, ScanMode
+from rtproc.model.rays import Dwells, PrtMode, SweepInfo, ray_headers
+from rtproc.simulation.echo import Echo
+from rtproc.simulation.signals import echo_blocks
+
+
+def simulated_dwells(
+    echoes: Echo | Sequence[Echo], rays: int, pulses: int = 64, **options: Any
+) -> Dwells:
+    """`options` are those of `echo_blocks`."""
+    return cut_dwells(echo_blocks(echoes, rays * pulses, pulses_per_ray=pulses, **options), pulses)
+
+
+def cut_dwells(blocks: Iterable[PulseBlock], pulses: int) -> Dwells:
+    """One batch of consecutive dwells from unbroken blocks that share their metadata."""
+    blocks = list(blocks)
+    headers = np.concatenate([block.headers for block in blocks])
+    samples = np.concatenate([block.samples for block in blocks])
+    first = pulses * np.arange(len(headers) // pulses, dtype=np.int64)
+    rays = ray_headers(len(first))
+    for name in ("time_ns", "azimuth_deg", "elevation_deg"):
+        rays[name] = headers[name][first + pulses // 2]
+    rays["first_sequence"], rays["pulses"] = headers["sequence"][first], pulses
+    one_s, other_s = headers["prt_s"][first + 1], headers["prt_s"][first + 2]
+    rays["prt_s"], rays["swept_deg"], rays["scan_rate_deg_s"] = np.minimum(one_s, other_s), 0, 0
+    if not np.allclose(one_s, other_s):
+        rays["prt2_s"], rays["prt_mode"] = np.maximum(one_s, other_s), PrtMode.STAGGERED
+    start_ns = int(headers["time_ns"][0])
+    info = SweepInfo(blocks[0].info, ScanMode.POINTING, 0.5, 0, 0, start_ns, start_ns)
+    return Dwells(info, rays, first, np.zeros(len(first), bool), samples.shape[2], headers, samples)
+
+
+def some(dwells: Dwells, chosen: slice) -> Dwells:
+    parts = {name: getattr(dwells, name)[chosen] for name in ("rays", "first", "short")}
+    return dataclasses.replace(dwells, **parts)

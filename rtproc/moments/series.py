@@ -1,0 +1,227 @@
+"""Where each dwell's H and V time series lie in the samples, and which covariances they give.
+
+This is the only place that knows how the polarization modes are laid out.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.pulses import Polarization
+from rtproc.model.rays import Dwells, PrtMode
+from rtproc.model.stream import Mode
+from rtproc.moments.lanes import kernel
+
+# The series. Where only one polarization is sent, H stands for the co-polar series even if that
+# is V, and V for the cross-polar one; with one receiver V then repeats H.
+H, V = 0, 1
+VX, HX = 2, 3  # V received after sending H, and H after V, where the two are sent in turn
+
+# The planes of `covariances[dwell, plane, gate]`. Each is a mean over the dwell, noise included.
+# A complex one takes two planes: real, then imaginary.
+POWER_H, POWER_V = 0, 1
+LAG_H, LAG_V = 2, 4  # x*[n] x[n+1] at the series' shortest spacing: `Series.lag_pulses`
+HV = 6  # H* V at one pulse; where they take turns, with V one pulse after H (Bringi's Ra)
+PEAK = 8  # the largest |H[n]|² + |V[n]|² of the dwell
+VH = 9  # where they take turns, V* H with H one pulse after V (Rb)
+LONG_H, LONG_V = 11, 13  # staggered PRT: as LAG, which then spans only the short intervals
+POWER_VX, POWER_HX = 15, 16
+PLANES = 17
+
+# A term is the mean of a*[n] b[n + lag] over n = first, first + step, ...; these are its columns.
+PLANE, A, B, LAG, FIRST, STEP = range(6)
+
+# For each pulse of the mode's cycle, the series in each channel.
+_CYCLES: dict[Mode, tuple[tuple[int, ...], ...]] = {
+    Mode.SINGLE_H: ((H,),),
+    Mode.SINGLE_V: ((H,),),
+    Mode.SIMULTANEOUS: ((H, V),),
+    Mode.SIMULTANEOUS_SWITCHED: ((H, V), (V, H)),
+    Mode.STAR: ((H,), (V,)),
+    Mode.ALTERNATE_CO: ((H,), (V,)),
+    Mode.ALTERNATE_CO_CROSS: ((H, VX), (V, HX)),
+    Mode.ALTERNATE_FIXED: ((H, VX), (HX, V)),
+    Mode.HHVV: ((H, VX), (H, VX), (HX, V), (HX, V)),
+    Mode.LDR_H: ((H, V),),
+    Mode.LDR_V: ((V, H),),
+}
+_SENT_V = int(Polarization.V)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The time series of a batch of dwells.
+
+    For n < `length[dwell]`, sample n of a series at a gate has I and Q at
+    `samples[rows[dwell, series, n] + 2 * gate]` and the next item. Make each a float32, then
+    multiply it by `scale[dwell, series, n]`, which is 1 for float32 samples.
+    """
+
+    mode: Mode
+    prt_mode: PrtMode
+    gates: int
+    samples: NDArray[Any]  # flat and read-only, int16 or float32
+    length: NDArray[np.int64]  # [dwell]
+    rows: NDArray[np.int64]  # [dwell, series, n]
+    scale: NDArray[np.float32]  # [dwell, series, n]
+    pulse: NDArray[np.int32]  # [dwell, series, n]: counts from the dwell's first pulse
+    intervals_s: NDArray[np.float64]  # [dwell, 2]: after an even and after an odd pulse
+    terms: NDArray[np.int64]  # [dwell, term, column]: the covariances to form
+
+    @property
+    def lag_pulses(self) -> int:
+        """The pulse intervals that LAG_H and LAG_V span."""
+        return 2 if self.mode.alternates else 1
+
+    def time_s(self, dwell: int) -> NDArray[np.float64]:
+        """`[series, n]`: the time of each sample since the dwell's first pulse."""
+        pairs, odd = np.divmod(self.pulse[dwell, :, : self.length[dwell]], 2)
+        return pairs * self.intervals_s[dwell].sum() + odd * self.intervals_s[dwell, 0]
+
+    def iq(self, dwell: int, gates: Any = slice(None)) -> NDArray[np.complex64]:
+        """`[series, n, gate]`: a copy of the chosen gates, for work that need not be fast."""
+        count = self.length[dwell]
+        at = self.rows[dwell, :, :count, None] + 2 * np.arange(self.gates)[gates]
+        pairs = np.stack((self.samples[at], self.samples[at + 1]), axis=-1).astype(np.float32)
+        return (pairs * self.scale[dwell, :, :count, None, None]).view(np.complex64)[..., 0]
+
+
+def takes_turns(mode: Mode) -> bool:
+    """Co-polar H and V come from different pulses."""
+    return mode.alternates or mode is Mode.HHVV
+
+
+def prt_mode_of(dwells: Dwells) -> PrtMode:
+    """A stagger that beats with the turns of H and V gives no velocity, like an irregular PRT."""
+    prt_mode = PrtMode(dwells.rays["prt_mode"][0])
+    if prt_mode is PrtMode.STAGGERED and takes_turns(dwells.info.stream.mode):
+        return PrtMode.IRREGULAR
+    return prt_mode
+
+
+def find_series(dwells: Dwells) -> Series:
+    mode, prt_mode = dwells.info.stream.mode, prt_mode_of(dwells)
+    staggered = prt_mode is PrtMode.STAGGERED
+    samples, pulse_stride, channel_stride = flatten(dwells.samples)
+    cycle, terms = _tables(mode, staggered)
+    length, rows, scale, pulse, intervals_s, phase = _locate(
+        read_only(dwells.pulses),
+        read_only(dwells.rays),
+        read_only(dwells.first),
+        cycle,
+        2 if takes_turns(mode) else 1,
+        (pulse_stride, channel_stride),
+        staggered,
+        samples.dtype == np.int16,
+    )
+    return Series(
+        mode, prt_mode, dwells.gates, samples, length, rows, scale, pulse, intervals_s, terms[phase]
+    )
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Numba compiles again for each mix of writable and read-only arrays: give it one kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def flatten(samples: NDArray[Any]) -> tuple[NDArray[Any], int, int]:
+    """One flat view of `[pulse, channel, gate, 2]`, and the items from pulse and channel on."""
+    item = samples.itemsize
+    pulses, channels, gates, _ = samples.shape
+    pulse, channel, gate, part = samples.strides
+    usable = part == item and (gate == 2 * item or gates == 1) and samples.flags.aligned
+    if samples.flags.c_contiguous and usable:
+        return read_only(samples.reshape(-1)), 2 * channels * gates, 2 * gates
+    if not usable or min(pulse, channel) < 0 or pulse % item or channel % item:
+        return flatten(np.array(samples, order="C"))
+    size = ((pulses - 1) * pulse + (channels - 1) * channel) // item + 2 * gates
+    flat = np.lib.stride_tricks.as_strided(samples, (size,), (item,), writeable=False)
+    return flat, pulse // item, channel // item
+
+
+@functools.cache
+def _tables(mode: Mode, staggered: bool) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The mode's cycle, and the terms for each phase that a dwell can start in."""
+    cycle = _CYCLES[mode]
+    lag = 2 if mode.alternates else 1
+    turn = int(takes_turns(mode))
+    phases = []
+    for phase in range(2 if staggered else len(cycle)):
+        # (plane, a, b, pulses from a to b, the parity of a's pulse if it matters)
+        wanted = [(POWER_H, H, H, 0, None), (POWER_V, V, V, 0, None), (HV, H, V, turn, None)]
+        short = phase if staggered else None
+        wanted += [(LAG_H, H, H, lag, short), (LAG_V, V, V, lag, short)]
+        if staggered:
+            wanted += [(LONG_H, H, H, 1, 1 - phase), (LONG_V, V, V, 1, 1 - phase)]
+        if turn:
+            wanted += [(VH, V, H, 1, None)]
+        if turn and mode.channels == 2:
+            wanted += [(POWER_VX, VX, VX, 0, None), (POWER_HX, HX, HX, 0, None)]
+        pulses = [
+            [k for k in range(16) if not turn or series in cycle[(k + phase) % len(cycle)]]
+            for series in range(4)
+        ]
+        phases.append([_term(pulses, *each) for each in wanted])
+    return np.array(cycle), np.array(phases)
+
+
+def _term(
+    pulses: list[list[int]], plane: int, a: int, b: int, apart: int, parity: int | None
+) -> tuple[int, ...]:
+    (n, m), (following, _), *_ = [
+        (n, pulses[b].index(pulse + apart))
+        for n, pulse in enumerate(pulses[a])
+        if pulse + apart in pulses[b] and parity in (None, pulse % 2)
+    ]
+    return plane, a, b, m - n, n, following - n
+
+
+@kernel
+def _locate(
+    pulses: NDArray[np.void],
+    rays: NDArray[np.void],
+    first: NDArray[np.int64],
+    cycle: NDArray[np.int64],
+    pulses_per_sample: int,
+    strides: tuple[int, int],
+    staggered: bool,
+    scaled: bool,
+) -> tuple[NDArray[Any], ...]:
+    count, (period, channels) = len(rays), cycle.shape
+    length, phase = np.empty(count, np.int64), np.empty(count, np.int64)
+    longest = 0
+    for d in range(count):
+        length[d] = rays[d]["pulses"] // pulses_per_sample
+        longest = max(longest, length[d])
+    shape = (count, max(2, channels * pulses_per_sample), longest)
+    rows, scale = np.zeros(shape, np.int64), np.ones(shape, np.float32)
+    pulse, intervals_s = np.zeros(shape, np.int32), np.empty((count, 2))
+    filled = np.empty(4, np.int64)
+    for d in range(count):
+        start = first[d]
+        place = (pulses[start]["polarization"] == _SENT_V) * (period // 2)
+        if period == 4:
+            place += pulses[start]["polarization"] != pulses[start + 1]["polarization"]
+        phase[d] = place
+        intervals_s[d, 0] = intervals_s[d, 1] = rays[d]["prt_s"]
+        if staggered:
+            phase[d] = pulses[start + 1]["prt_s"] > pulses[start + 2]["prt_s"]
+            intervals_s[d, 1 - phase[d]] = rays[d]["prt2_s"]
+        filled[:] = 0
+        for k in range(length[d] * pulses_per_sample):
+            for column in range(2 if pulses_per_sample == 1 else channels):
+                channel = min(column, channels - 1)
+                series = cycle[(k + place) & (period - 1), channel] if column == channel else V
+                n = filled[series]
+                if n < length[d]:
+                    rows[d, series, n] = (start + k) * strides[0] + channel * strides[1]
+                    pulse[d, series, n] = k
+                    if scaled:
+                        scale[d, series, n] = pulses[start + k]["scale"]
+                    filled[series] += 1
+    return length, rows, scale, pulse, intervals_s, phase
