@@ -9,12 +9,12 @@ from urllib.parse import urlsplit
 
 from rtproc.model.driver import Damage, Source
 from rtproc.model.errors import SettingsError
+from rtproc_drivers.options import read_options
 from rtproc_drivers.window import StreamWindow, Window
 
 log = logging.getLogger(__name__)
 
 GATHER_S = 0.005  # bytes are handed on this long after the first of them came
-SILENCE_S = 30.0  # unless the option `silence_s` says otherwise
 _POLL_S = 0.1
 _CONNECT_S = 3.0
 _BACK_OFF_S = (0.1, 5.0)
@@ -23,9 +23,7 @@ _BACK_OFF_S = (0.1, 5.0)
 def connections(source: Source, default_port: int) -> Iterator[Window | Damage]:
     """A window on each connection in turn, and a report of each break, until told to stop."""
     address = _address(source.location, default_port)
-    silence_s = source.options.get("silence_s", SILENCE_S)
-    if isinstance(silence_s, bool) or not isinstance(silence_s, int | float) or not silence_s > 0:
-        raise SettingsError("input.options.silence_s: should be a number of seconds above 0")
+    silence_s = read_options(source.options).silence_s
     pause_s, last_trouble = _BACK_OFF_S[0], None
     while not source.stopping():
         received = False

@@ -46,10 +46,13 @@ class Window:
         self.live = False  # nothing follows `data` yet, and it may be long in coming
         self.fault: str | None = None  # why the input ended early
 
-    def advance(self, used: int) -> None:
-        """Forget the first `used` bytes, and show more unless the input has ended."""
+    def drop(self, used: int) -> None:
         self.start += used
         self.data = self.data[used:]
+
+    def advance(self, used: int) -> None:
+        """Forget the first `used` bytes, and show more unless the input has ended."""
+        self.drop(used)
         if not self.ended:
             self._extend()
 
@@ -154,6 +157,13 @@ def read_head(path: str) -> bytes:
             if not head:
                 raise InputError(f"{path}: {_explain(error)}") from None
     return head
+
+
+@contextmanager
+def open_content(path: str) -> Iterator[BinaryIO]:
+    """A file, decompressed as it is read."""
+    with _open(path) as file:
+        yield _decompressed(file)
 
 
 def is_compressed(path: str) -> bool:

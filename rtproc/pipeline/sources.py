@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
+from rtproc_drivers.window import HEAD_BYTES, GrowingSource, is_compressed, read_head
+
 from rtproc.model.driver import Damage, Driver, PulseBlock, Source
 from rtproc.model.errors import InputError, SettingsError
 from rtproc.model.settings import Settings
-from rtproc_drivers.window import HEAD_BYTES, GrowingSource, is_compressed, read_head
 
 log = logging.getLogger(__name__)
 

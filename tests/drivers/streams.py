@@ -4,6 +4,8 @@ import io
 import struct
 
 import numpy as np
+from rtproc_drivers.iwrf import IwrfDriver, IwrfWriter
+from rtproc_drivers.window import StreamWindow, Window
 
 from rtproc.model.driver import (
     Calibration,
@@ -17,8 +19,6 @@ from rtproc.model.driver import (
 )
 from rtproc.model.settings.load import make_settings
 from rtproc.pipeline.sources import read_inputs
-from rtproc_drivers.iwrf import IwrfDriver, IwrfWriter
-from rtproc_drivers.window import StreamWindow, Window
 
 RADAR = Radar("TEST", "Hilltop", 45.123456789, 7.1, 300.0, 0.1070687, 0.93, 0.9)
 CALIBRATION = Calibration(-75.123456789, -74.0, base_h_dbz=-45.0, base_v_dbz=-44.0)
