@@ -1,8 +1,10 @@
 """ANT_ZDR against the true bias, in storm cells that are integrated over both beams directly."""
 
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +15,14 @@ from rtproc.model.settings import Settings
 from rtproc.model.settings.load import make_settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Mode, Radar, StreamInfo
+from rtproc.model.tables import markdown
 from rtproc.quality.antenna.mismatch import AntennaMismatch
 from rtproc.quality.antenna.patterns import Antenna, Values
 from rtproc.quality.antenna.site import site_antenna
+from rtproc.quality.coupling import add_coupling_bound
 
 RADAR = Radar(beamwidth_h_deg=0.93, beamwidth_v_deg=0.90)
+_UNLIKE_RADAR = Radar(beamwidth_h_deg=1.0, beamwidth_v_deg=0.9)
 TILTS_DEG = (0.5, 0.9, 1.3, 1.8, 2.4, 3.1, 4.0, 5.1, 6.4, 8.0, 10.0, 12.5, 15.6, 19.5)
 _SWEEP_S = 20.0
 _NOISE_1KM_DBZ = -40.0
@@ -114,3 +119,104 @@ def compare(
         gates.append([bias_db[strong], fields["ANT_ZDR"][strong], fields["ANT_COVERAGE"][strong]])
     true, found, coverage = np.concatenate(gates, axis=1)
     return true, found, coverage
+
+
+def _accuracy_table(quick: bool) -> str:
+    squint = {"antenna.squint_azimuth_deg": 0.04, "antenna.squint_elevation_deg": 0.03}
+    cases: list[tuple[str, dict[str, Any], Radar]] = [
+        ("Gaussian, 0.93° and 0.90°", {}, RADAR),
+        ("The same, squinted 0.05°", squint, RADAR),
+        ("Apertures, 1.0° and 0.9°", {"antenna.shape": "aperture"}, _UNLIKE_RADAR),
+    ]
+    rows = []
+    for name, values, radar in cases[: 2 if quick else None]:
+        settings = make_settings(values)
+        antenna = site_antenna(settings.antenna, radar)
+        assert antenna is not None
+        tilts = list(enumerate(TILTS_DEG[: 5 if quick else 10]))
+        clean, noisy = (Storm(antenna, noise_db=db, radar=radar) for db in (0.0, 1.0))
+        scanned = [noisy.sweep(*tilt) for tilt in tilts]
+        still = make_settings(values | {"antenna.storm_motion_m_s": (0, 0)})
+        trials = {
+            name: (settings, scanned),
+            "  with no noise": (settings, [clean.sweep(*tilt) for tilt in tilts]),
+            "  with the storm's motion left in": (still, scanned),
+            "  RHIs 1° apart": (settings, [noisy.sweep(k, k - 4.0, rhi=True) for k in range(4)]),
+        }
+        for label, trial in trials.items():
+            true, found, _ = compare(*trial)
+            figures = abs(true).max(), _rms(true), _rms(found - true), true @ found / (true @ true)
+            rows.append([label, *(f"{x:.3f}" for x in (*figures, np.corrcoef(true, found)[0, 1]))])
+    header = ["Beams", "Largest bias, dB", "RMS bias", "RMS error", "Slope", "Correlation"]
+    return markdown(header, rows)
+
+
+def _rms(values: Values) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _full_sweep(index: int) -> Sweep:
+    """720 rays of 1,000 gates, with echo in every one."""
+    random = np.random.default_rng(index)
+    headers = ray_headers(720)
+    headers["azimuth_deg"] = (np.arange(720) / 2 + 40 * index + random.normal(0, 0.02, 720)) % 360
+    headers["elevation_deg"], headers["nyquist_m_s"] = TILTS_DEG[index], 25
+    headers["time_ns"] = (index + np.arange(720) / 720) * _SWEEP_S * 1e9
+    noise = random.standard_normal((720, 1000), np.float32)
+    wind = 15 * np.sin(np.radians(headers["azimuth_deg"]))[:, None]
+    fields = {"DBZH": 30 + noise, "SNRH": 30 + noise, "ZDR": 1 + noise / 3, "VRADH": wind + noise}
+    fields |= {"RHOHV": 0.98 + noise / 100, "PHIDP_PROP": 60 + noise}
+    fields["FLAGS"] = np.zeros(noise.shape, FLAGS_DTYPE)
+    stream = StreamInfo(Mode.SIMULTANEOUS, 125.0, 250.0, RADAR)
+    info = SweepInfo(stream, ScanMode.PPI, TILTS_DEG[index], 0, index, index, 0)
+    return Sweep(info, headers, fields)
+
+
+def _volume_cpu_s(settings: Settings, sweeps: list[Sweep]) -> float:
+    start = time.process_time()
+    mismatch = AntennaMismatch(settings)
+    for sweep in sweeps:
+        mismatch.add(sweep)
+    for sweep in sweeps:
+        mismatch.fields(sweep, Context())
+    return time.process_time() - start
+
+
+def _speed_table(quick: bool) -> str:
+    sweeps = [_full_sweep(index) for index in range(3 if quick else len(TILTS_DEG))]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "cuts.csv")
+        angle_deg = np.arange(-300, 301) / 10
+        levels = [10 * np.log10(np.exp(-2.77 * (angle_deg / w) ** 2) + 1e-4) for w in (0.93, 0.9)]
+        np.savetxt(path, np.transpose([angle_deg, *levels]), header="angle h v")
+        spent = {}
+        for name, values in {
+            "ANT_ZDR, Gaussian beams": {},
+            "ANT_ZDR, apertures": {"antenna.shape": "aperture"},
+            "ANT_ZDR, measured, with sidelobes to 30°": {"antenna.pattern_file": str(path)},
+        }.items():
+            settings = make_settings(values)
+            _volume_cpu_s(settings, sweeps[:1])  # compiles the kernels
+            spent[name] = _volume_cpu_s(settings, sweeps)
+    add_coupling_bound(sweeps[0], settings)
+    start = time.process_time()
+    for sweep in sweeps:
+        add_coupling_bound(sweep, settings)
+    spent["XPOL_ZDR"] = time.process_time() - start
+    scan_s, rays = _SWEEP_S * len(sweeps), 720 * len(sweeps)
+    return markdown(
+        [
+            f"{len(sweeps)} tilts of 720 × 1,000 gates",
+            "CPU, s",
+            "µs a ray",
+            f"Of a {scan_s:g} s scan",
+        ],
+        [
+            [name, f"{s:.2f}", f"{1e6 * s / rays:.0f}", f"{s / scan_s:.2%}"]
+            for name, s in spent.items()
+        ],
+    )
+
+
+def run(quick: bool, data: Path | None) -> str:
+    return f"{_accuracy_table(quick)}\n\n{_speed_table(quick)}"

@@ -20,6 +20,10 @@ def site_antenna(settings: AntennaSettings, radar: Radar) -> Antenna | None:
             return None
         shape = AperturePattern if settings.shape == "aperture" else GaussianPattern
         antenna = Antenna(shape(width_deg=h_deg), shape(width_deg=v_deg))
+    return with_squint(antenna, settings)
+
+
+def with_squint(antenna: Antenna, settings: AntennaSettings) -> Antenna:
     squint = settings.squint_azimuth_deg, settings.squint_elevation_deg
     return dataclasses.replace(antenna, v=antenna.v.squinted(*squint))
 

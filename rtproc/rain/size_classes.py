@@ -1,0 +1,69 @@
+"""A disdrometer's size classes, from a file of limits or from a table's header."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtproc.model.errors import InputError
+from rtproc.model.tables import Table, number
+from rtproc.rain.model import Values
+
+_RANGE = re.compile(r"(\d*[.,]?\d+)\s*(?:mm)?\s*(?:-|to|\.\.)\s*(\d*[.,]?\d+)")
+_LOWER, _UPPER = r"low|min|from|start", r"up|max|\bto\b|end|high"
+
+
+@dataclass(frozen=True, eq=False)
+class SizeClasses:
+    lower_mm: Values
+    upper_mm: Values
+
+    def __len__(self) -> int:
+        return len(self.lower_mm)
+
+    @property
+    def diameter_mm(self) -> Values:
+        return (self.lower_mm + self.upper_mm) / 2
+
+
+def classes_from_table(table: Table) -> SizeClasses:
+    """Lower and upper limits as two rows or two columns, or one list of edges."""
+    numeric = [index for index in range(table.width) if number(table.rows[0][index]) is not None]
+    values = table.numbers(numeric)
+    if len(values) > len(numeric):
+        header = table.titles[-1] if table.titles else []
+        labels, values = [" ".join(header[index : index + 1]) for index in numeric], values.T
+    else:
+        labels = [row[0] for row in table.rows]
+    if len(values) == 1:
+        return _checked(values[0, :-1], values[0, 1:], table.name)
+    named = [
+        [row for row, label in zip(values, labels, strict=True) if re.search(words, label.lower())]
+        for words in (_LOWER, _UPPER)
+    ]
+    if all(len(rows) == 1 for rows in named):
+        return _checked(named[0][0], named[1][0], table.name)
+    if len(values) == 2:
+        return _checked(values[0], values[1], table.name)
+    raise InputError(f"{table.name}: give the class limits as two rows or columns, lower and upper")
+
+
+def classes_from_header(header: list[str], name: str) -> SizeClasses | None:
+    """From labels such as 0.31-0.41."""
+    ranges = [found.groups() for label in header if (found := _RANGE.search(label))]
+    if len(ranges) < 3:
+        return None
+    lower_mm, upper_mm = np.array([[number(edge) for edge in pair] for pair in ranges], float).T
+    return _checked(lower_mm, upper_mm, name)
+
+
+def _checked(lower_mm: Values, upper_mm: Values, name: str) -> SizeClasses:
+    width_mm = upper_mm - lower_mm
+    if len(lower_mm) < 2 or not (np.all(width_mm > 0) and np.all(np.diff(lower_mm) > 0)):
+        raise InputError(f"{name}: class limits must rise, with each upper one above its lower one")
+    # Published limits overlap a little. Centres and widths, read as limits, would do far worse.
+    if np.any(abs(lower_mm[1:] - upper_mm[:-1]) > width_mm[1:] / 2):
+        raise InputError(f"{name}: each class must begin where the one before it ends")
+    if lower_mm[0] < 0 or not 1 < upper_mm[-1] <= 50:
+        raise InputError(f"{name}: the classes end at {upper_mm[-1]:g}; give diameters in mm")
+    return SizeClasses(lower_mm, upper_mm)
