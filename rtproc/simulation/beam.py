@@ -108,7 +108,7 @@ def _ratio_db(above: Any, below: Any) -> NDArray[np.float32]:
 
 
 def directions(sweep: Pass, along_deg: Any, aside_deg: Any = 0.0) -> NDArray[np.float64]:
-    """Unit vectors (east, north, up) at a scanning angle, and above it or, in an RHI, right of it."""
+    """Unit vectors (east, north, up) at a scanning angle, and above it (RHI: right of it)."""
     along, aside = np.broadcast_arrays(np.radians(along_deg), np.radians(aside_deg))
     fixed = math.radians(sweep.fixed_deg)
     if sweep.scan_mode is not ScanMode.RHI:

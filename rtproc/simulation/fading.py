@@ -7,7 +7,6 @@ a gate moves along its lattice. A lattice value is a hash of its index, so none 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import njit

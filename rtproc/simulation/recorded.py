@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from rtproc.model.errors import InputError
 from rtproc.model.pulses import ScanMode
-from rtproc.model.rays import Sweep
+from rtproc.model.rays import Floats, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.model.stream import StreamInfo
+from rtproc.phase.unfold import unfold
 from rtproc.simulation import instrument
 from rtproc.simulation.beam import View
 from rtproc.simulation.echo import Echo
@@ -21,6 +22,7 @@ from rtproc.simulation.plan import Pass, check
 
 # What stands in where a gate has reflectivity but lacks another moment.
 _USUAL = {"VRADH": 0.0, "WRADH": 2.0, "ZDR": 0.0, "RHOHV": 0.98}
+_WEAK_ECHO_SNR_DB = 6.0  # of the weakest 1% of the recorded echo
 _MIN_WIDTH_M_S = 0.5  # files often hold 0 where the estimate failed
 
 
@@ -30,15 +32,13 @@ def recorded_views(settings: Settings, volumes: Iterable[Sequence[Sweep]]) -> It
     The moments have been through a beam already, so none is applied.
     """
     first_pulse = 0
-    sim = None
+    sim = settings.simulation
     for volume_index, volume in enumerate(volumes):
         sweeps = [sweep for sweep in volume if "DBZH" in sweep.fields and len(sweep)]
         if not sweeps:
             raise InputError("the volume has no reflectivity (DBZH) to make I/Q from")
-        # One PRT serves all sweeps, and must reach the farthest gate.
-        farthest = max(sweeps, key=lambda sweep: sweep.gates * sweep.info.stream.gate_spacing_m)
-        prt_s = float(instrument.prt_cycle_s(_gated(sim or settings.simulation, farthest)).min())
-        sim = settings.simulation.model_copy(update={"prt_s": prt_s})
+        if volume_index == 0:
+            sim = _able_to_see(sim, sweeps)
         volume_pulse = first_pulse
         for sweep_index, sweep in enumerate(sweeps):
             view = _view(settings, _gated(sim, sweep), sweep)
@@ -51,6 +51,18 @@ def recorded_views(settings: Settings, volumes: Iterable[Sequence[Sweep]]) -> It
             )
             yield dataclasses.replace(view, sweep=antenna)
             first_pulse = antenna.end_pulse
+
+
+def _able_to_see(sim: SimulationSettings, sweeps: Sequence[Sweep]) -> SimulationSettings:
+    """Unless they are set, a PRT that reaches the farthest gate and a receiver for weak echo."""
+    farthest = max(sweeps, key=lambda sweep: sweep.gates * sweep.info.stream.gate_spacing_m)
+    fitted = {"prt_s": float(instrument.prt_cycle_s(_gated(sim, farthest)).min())}
+    if "base_dbz" not in sim.model_fields_set:
+        snr_db = farthest["DBZH"] - instrument.noise_dbz(sim, farthest.info.stream, farthest.gates)
+        if np.isfinite(snr_db).any():
+            lack_db = _WEAK_ECHO_SNR_DB - np.percentile(snr_db[np.isfinite(snr_db)], 1)
+            fitted["base_dbz"] = sim.base_dbz - float(np.clip(np.ceil(lack_db), 0, 40))
+    return sim.model_copy(update=fitted)
 
 
 def _gated(sim: SimulationSettings, sweep: Sweep) -> SimulationSettings:
@@ -82,7 +94,7 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
         velocity_m_s=velocity,
         width_m_s=np.maximum(width, _MIN_WIDTH_M_S),
         zdr_db=np.clip(zdr, -30, 30),
-        phidp_deg=_held(moment("PHIDP")),
+        phidp_deg=_whole_phase(moment("PHIDP"), rhohv, sim.gate_spacing_m / 1000),
         rhohv=np.clip(rhohv, 0, 1),
         ldr_db=np.minimum(moment("LDR"), 30) if "LDR" in sweep.fields else None,
     )
@@ -111,10 +123,24 @@ def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[n
     return first * width_deg, np.where(near, source, -1)
 
 
-def _held(phase_deg: NDArray[np.float32]) -> NDArray[np.float32]:
+def _whole_phase(phase_deg: Floats, rhohv: Floats, gate_km: float) -> Floats:
+    """ΦDP at every gate, with the folds undone if it was recorded modulo 180 degrees."""
+    known_deg = phase_deg[np.isfinite(phase_deg)]
+    if not len(known_deg) or not 170 < np.ptp(known_deg) < 181:
+        return _held(phase_deg, 0.0)
+    unfolded, first_rain = unfold(phase_deg, rhohv, np.full_like(rhohv, np.nan), 180.0, gate_km)
+    entry_deg = unfolded[np.arange(len(unfolded)), first_rain][:, None]
+    system_deg = float(np.angle(np.nansum(np.exp(2j * np.radians(entry_deg))), deg=True)) / 2
+    unfolded -= 180 * np.rint((entry_deg - system_deg) / 180)
+    folds = np.rint((_held(unfolded, system_deg) - phase_deg) / 180)
+    return _held(phase_deg + 180 * folds, system_deg)
+
+
+def _held(phase_deg: Floats, start_deg: float) -> Floats:
     """Gaps take the last value before them."""
     known = np.where(np.isfinite(phase_deg), np.arange(phase_deg.shape[1]), 0)
-    return np.nan_to_num(np.take_along_axis(phase_deg, np.maximum.accumulate(known, axis=1), 1))
+    held_deg = np.take_along_axis(phase_deg, np.maximum.accumulate(known, axis=1), 1)
+    return np.nan_to_num(held_deg, nan=start_deg)
 
 
 def _stream_info(settings: Settings, sim: SimulationSettings, recorded: StreamInfo) -> StreamInfo:

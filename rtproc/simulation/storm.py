@@ -18,10 +18,10 @@ _SHAPE = (512, 768)
 # The layers of the maps: reflectivities are those of Rayleigh scattering, near the ground.
 RAIN_DBZ, CONVECTIVE_SHARE, CONCENTRATION_DB, HAIL_DBZ, ACROSS_M_S, ALONG_M_S = range(6)
 
-# Across km, along km, dBZ and radius km of more cores. The first three lie in a row as the radar
+# Across km, along km, dBZ and radius km of more cores. The first four lie in a row as the radar
 # sees them, which puts a steep gradient of ΦDP behind them. The rest are showers ahead of the line.
 _CORES = (
-    (-25.5, 21, 54, 2.0), (-29, 24, 55, 2.0), (-32.5, 27, 53, 1.8),
+    (-25.5, 21, 51, 1.9), (-29, 24, 53, 1.9), (-32.5, 27, 54, 1.8), (-36, 30, 53, 1.7),
     (17, -31, 52, 2.4), (25, -39, 46, 2.0), (33, 14, 50, 2.2), (38, 20, 42, 1.7),
     (17, 47, 45, 1.9), (42, -16, 38, 1.6), (14, -58, 41, 1.8), (30, 41, 33, 1.4),
 )  # fmt: skip

@@ -1,0 +1,131 @@
+"""`rtproc simulate`: I/Q with known truth, to a file or a service."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtproc.cli.options import Config, Overrides, settings_from
+from rtproc.cli.replay import Speed, play
+from rtproc.model.errors import RtprocError, SettingsError
+from rtproc.model.text import file_name_part, printable
+
+if TYPE_CHECKING:
+    from rtproc.model.pulses import PulseBlock
+    from rtproc.model.settings import Settings
+
+
+def command(
+    moment_files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[MOMENT_FILE]...", help="Recorded weather, in place of the scene."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write IWRF to this file or folder."),
+    ] = None,
+    to: Annotated[
+        str | None, typer.Option("--to", metavar="ENDPOINT", help="Send to this service's input.")
+    ] = None,
+    speed: Speed = "1",
+    seconds: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Radar time; inf with --to. Default: one volume."),
+    ] = None,
+    truth: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the true moments to DIR/beam and DIR/axis."),
+    ] = None,
+    config: Config = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make I/Q of a squall line, or of any volume of moments.
+
+    The [simulation] settings choose the scan, the radar and its faults: see `rtproc config`.
+    """
+    settings = settings_from(config, overrides)
+    if output is None and to is None and truth is None:
+        raise SettingsError("say where the result goes: -o FILE, --to ENDPOINT or --truth DIR")
+    if seconds is not None and not seconds > 0:
+        raise SettingsError(f"--seconds {seconds}: should be above 0")
+    if seconds == math.inf and (output or truth) and not moment_files:
+        raise SettingsError("--seconds inf would fill the disk: use it with --to alone")
+
+    from rtproc.simulation.instrument import START_NS
+
+    # A service judges its lag by the pulses' times; a file should be the same on every run.
+    start_ns = START_NS if to is None else time.time_ns()
+    blocks = _blocks(settings, seconds, moment_files, start_ns, truth, bool(output or to))
+    if output is not None:
+        blocks = _written(blocks, output, settings.output.overwrite)
+    if to is not None:
+        play(blocks, to, speed, settings, "simulate")
+    else:
+        for _ in blocks:
+            pass
+
+
+def _blocks(
+    settings: "Settings",
+    seconds: float | None,
+    moment_files: list[Path] | None,
+    start_ns: int,
+    truth_folder: Path | None,
+    with_iq: bool,
+) -> Iterator["PulseBlock"]:
+    """The stream, writing each sweep's truth on the way."""
+    from rtproc.files.writer import VolumeWriter
+    from rtproc.simulation.signals import Signals
+    from rtproc.simulation.stream import view_blocks, views
+    from rtproc.simulation.truth import view_truth
+
+    volumes = None
+    if moment_files:
+        from rtproc.files.read import read_volumes
+
+        volumes = read_volumes(moment_files, settings)
+    writers = {}
+    if truth_folder is not None:
+        writers = {kind: VolumeWriter(truth_folder / kind, settings) for kind in ("beam", "axis")}
+    signals = Signals(settings.simulation.seed)
+    for view, pulses in views(settings, seconds, volumes):
+        if with_iq:
+            yield from view_blocks(view, pulses, signals, start_ns)
+        if writers and (truth := view_truth(view, pulses, settings, start_ns)):
+            for kind, writer in writers.items():
+                if view.sweep.sweep_index == 0:
+                    writer.end_volume()
+                writer.sweep(getattr(truth, kind))
+    for writer in writers.values():
+        writer.end_volume()
+        for path in writer.written:
+            print(f"Wrote {printable(str(path), 4096)}")
+    if writers and not writers["beam"].written:
+        raise RtprocError(f"--seconds {seconds}: too short for one ray, so there is no truth")
+
+
+def _written(blocks: Iterable["PulseBlock"], path: Path, overwrite: bool) -> Iterator["PulseBlock"]:
+    """Passes the blocks on, and leaves them in a file that appears when it is whole."""
+    from rtproc.files.folder import WorkFile
+    from rtproc_drivers.iwrf import IwrfWriter
+
+    in_folder = path.is_dir() or not (path.suffix or path.exists())
+    if path.exists() and not (in_folder or path.is_file()):
+        raise SettingsError(f"-o {path}: is neither a file nor a folder")
+    work = WorkFile.create(path if in_folder else path.parent, ".part")
+    try:
+        writer, pulses, name = IwrfWriter(work), 0, ""
+        for block in blocks:
+            writer.write(block)
+            pulses, name = pulses + len(block.headers), block.info.radar.name
+            yield block
+        if in_folder:
+            path /= f"{file_name_part(name)}.iwrf_ts"
+        path = work.publish(path.with_suffix(""), path.suffix, overwrite)
+    finally:
+        work.discard()
+    size = f"{pulses:,} pulses, {writer.bytes_written / 1e6:,.1f} MB"
+    print(f"Wrote {printable(str(path), 4096)} ({size})")
