@@ -10,7 +10,10 @@ import traceback
 from collections.abc import Callable
 from datetime import UTC, datetime
 
+from rtproc.model.pulses import Damage
 from rtproc.model.text import printable
+
+log = logging.getLogger("rtproc")
 
 _BURST = 10  # lines of one event, which then earns one more every _REFILL_S
 _REFILL_S = 6.0
@@ -65,4 +68,9 @@ def start_logging() -> None:
     handler.addFilter(RateLimit())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    logging.getLogger("rtproc").setLevel(logging.INFO)
+    log.setLevel(logging.INFO)
+
+
+def log_damage(damage: Damage) -> None:
+    details = {"kind": damage.kind, "count": damage.count, "place": damage.place}
+    log.warning("damage", extra=details | {"cause": damage.cause})

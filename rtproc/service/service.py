@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Self
 
 from rtproc.model.errors import RtprocError
-from rtproc.model.pulses import Damage
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Sink
 from rtproc.pipeline.pipeline import Pipeline
@@ -20,8 +19,10 @@ from rtproc.service.backlog import Backlog
 from rtproc.service.feeder import Feeder
 from rtproc.service.intake import Intake
 from rtproc.service.listening import Listener, allowed_keys
+from rtproc.service.logs import log_damage
 from rtproc.service.outlet import Outlet
 from rtproc.service.publisher import LOCAL_ENDPOINT, Publisher
+from rtproc.service.recorder import Recorder
 from rtproc.service.status import Reporter, Status
 from rtproc.service.storage import Storage
 from rtproc.service.systemd import notify
@@ -101,7 +102,9 @@ class Service:
             self.http_url = self._http.url
             add_monitoring(self._http.app, lambda: self.status)
 
-        self._outlets: list[Outlet] = [self._publisher]
+        recorder = Recorder(settings, stats)
+        stack.callback(recorder.close)
+        self._outlets: list[Outlet] = [self._publisher, recorder]
         self._storage = None
         if settings.service.folder:
             self._storage = Storage(Path(settings.service.folder), settings, stats)
@@ -109,7 +112,7 @@ class Service:
             self._outlets.append(self._storage)
         self._pipeline = Pipeline(settings, [o for o in self._outlets if isinstance(o, Sink)])
         stack.callback(self._pipeline.stop)
-        self._pipeline.stats.on_damage = _log_damage
+        self._pipeline.stats.on_damage = log_damage
         self._pipeline.stats.on_note = lambda text: log.info("note", extra={"text": text})
 
     def _start(self, stack: ExitStack) -> None:
@@ -184,8 +187,3 @@ class Service:
                 log.warning("this setting changes only at a restart", extra={"setting": name})
         self._stats.count("reloads")
         log.info("new settings apply from the next sweep")
-
-
-def _log_damage(damage: Damage) -> None:
-    details = {"kind": damage.kind, "count": damage.count, "place": damage.place}
-    log.warning("damage", extra=details | {"cause": damage.cause})

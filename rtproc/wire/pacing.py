@@ -45,5 +45,6 @@ def _intervals_s(headers: NDArray[np.void], last_ns: int | None) -> NDArray[np.f
     times_ns = headers["time_ns"]
     steps_s = np.diff(times_ns, prepend=times_ns[0] if last_ns is None else last_ns) * 1e-9
     prt_s = np.where((headers["prt_s"] > 0) & (headers["prt_s"] < 1), headers["prt_s"], 1e-3)
-    sane = (steps_s >= 0) & (steps_s <= _LONGEST_PAUSE_S)
-    return np.where(sane, steps_s, prt_s)
+    if np.median(steps_s) <= 0:  # no clock, or one too coarse to time pulses
+        return prt_s.astype(np.float64)
+    return np.where((steps_s >= 0) & (steps_s <= _LONGEST_PAUSE_S), steps_s, prt_s)

@@ -1,6 +1,5 @@
 """The published messages: rays, sweeps in parts, status and spectra."""
 
-import dataclasses
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -122,7 +121,7 @@ class ResultDecoder:
     def __init__(self) -> None:
         self._info: SweepInfo | None = None
         self._info_map: Header = {}
-        self._parts: list[Rays] = []
+        self._sweep: Sweep | None = None  # being filled
         self._next: object = None  # what the next part must say of itself
 
     def decode(self, topic: str, header: Header, frames: Frames) -> Rays | Spectrum | Header | None:
@@ -152,24 +151,27 @@ class ResultDecoder:
         first = integer(header, "first_ray", 0, total - count)
         final, sequence = entry(header, "final", bool), integer(header, "sequence")
         whole = (header.get("run"), self._info_map, total, final, gates, *fields)
+        headers = _ray_headers(entry(header, "rays", dict), count)
+        sweep, self._sweep = self._sweep, None
         if first == 0:
-            self._parts = []
-        elif (whole, first, sequence) != self._next:  # joined late, or a part was lost
-            self._parts, self._next = [], None
-            return None
-        self._parts.append(Rays(info, _ray_headers(entry(header, "rays", dict), count), fields))
-        self._next = (whole, first + count, sequence + 1)
-        if first + count < total:
-            return None
-        parts, self._parts, self._next = self._parts, [], None
-        sweep = Sweep(
-            info,
-            np.concatenate([part.headers for part in parts]),
-            {name: np.concatenate([part[name] for part in parts]) for name in fields},
-        )
-        notes = tuple(printable(str(note), 1000) for note in entry(header, "notes", list))
-        provenance = entry(header, "provenance", dict)
-        return dataclasses.replace(sweep, final=final, notes=notes, provenance=provenance)
+            # Filled part by part, so that the last part does not hold up the rays behind it.
+            sweep = Sweep(
+                info,
+                ray_headers(total),
+                {name: np.empty((total, gates), values.dtype) for name, values in fields.items()},
+                final,
+                tuple(printable(str(note), 1000) for note in entry(header, "notes", list)),
+                entry(header, "provenance", dict),
+            )
+        elif sweep is None or (whole, first, sequence) != self._next:
+            return None  # joined late, or a part was lost
+        sweep.headers[first : first + count] = headers
+        for name, values in fields.items():
+            sweep.fields[name][first : first + count] = values
+        if first + count == total:
+            return sweep
+        self._sweep, self._next = sweep, (whole, first + count, sequence + 1)
+        return None
 
 
 def _checked(arrays: Fields) -> Fields:

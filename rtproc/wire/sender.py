@@ -57,7 +57,7 @@ class Sender:
         self._changed = threading.Condition()
         self._waiting: deque[_Entry] = deque()
         self._waiting_bytes = 0
-        self._unreported_pulses = 0
+        self._unreported: Counter[str] = Counter()  # dropped, by kind of damage
         self._failure: Exception | None = None
         self._finished = self._closing = False
 
@@ -112,7 +112,7 @@ class Sender:
 
     def _queue(self, item: PulseBlock | Damage | None) -> None:
         with self._changed:
-            while self._waiting_bytes >= self._limit_bytes and not self._failure:
+            while item and self._waiting_bytes >= self._limit_bytes and not self._failure:
                 if self._live:
                     self._drop_oldest()
                 else:
@@ -127,8 +127,10 @@ class Sender:
         self._waiting_bytes -= oldest.cost_bytes
         if isinstance(oldest.item, PulseBlock):
             self.dropped_pulses += len(oldest.item.headers)
-            self._unreported_pulses += len(oldest.item.headers)
+            self._unreported["dropped_pulses"] += len(oldest.item.headers)
             log.warning("buffer is full, dropping blocks", extra={"pulses": self.dropped_pulses})
+        elif oldest.item:
+            self._unreported[oldest.item.kind] += oldest.item.count
 
     def _keep_link(self) -> None:
         try:
@@ -216,11 +218,10 @@ class Sender:
     def _send_waiting(self, link: zmq.Socket) -> None:
         while self._waiting and self._sent_bytes < self._window_bytes:
             with self._changed:
-                if self._unreported_pulses:
-                    cause = f"{self._unreported_pulses} pulses were dropped from a full buffer"
-                    lost = Damage("dropped_pulses", "driver", cause, self._unreported_pulses)
+                if self._unreported:
+                    kind, count = self._unreported.popitem()
+                    lost = Damage(kind, "the driver", "its buffer was full", count)
                     following = _Entry(lost, cost_bytes(lost), time.monotonic())
-                    self._unreported_pulses = 0
                 else:
                     following = self._waiting.popleft()
                     self._waiting_bytes -= following.cost_bytes
