@@ -118,3 +118,13 @@ def write(folder, sweeps, **values):
         writer.sweep(sweep)
     writer.end_volume()
     return writer.written
+
+
+def assert_same(read, written):
+    assert len(read) == len(written)
+    for one, other in zip(read, written, strict=True):
+        assert (one.info, one.notes, one.provenance) == (other.info, other.notes, other.provenance)
+        assert one.headers.tobytes() == other.headers.tobytes()
+        assert one.fields.keys() == other.fields.keys()
+        for name, values in other.fields.items():
+            np.testing.assert_array_equal(one[name], values, name, strict=True)
