@@ -45,13 +45,15 @@ def read_inputs(
     gives a pulse, reading raises `InputError`. `progress` takes the bytes done and in all.
     """
     names = [os.fspath(location) for location in locations]
-    reader = _Reader(settings, progress or (lambda done, total: None), stopping or (lambda: False))
+    stopping = stopping or (lambda: False)
+    reader = _Reader(settings, progress or (lambda done, total: None), stopping)
     if not any(is_url(name) for name in names) and not settings.input.follow:
         return reader.files(list_files(names, settings), names)
     if len(names) != 1:
         raise SettingsError("a receiver, or a folder that is followed, must be the only input")
     if is_url(names[0]):
-        return reader.receiver(names[0], driver_for(names[0], settings))
+        driver = load_driver(driver_for(names[0], settings))()
+        return driver.read(Source(names[0], settings.input.options, stopping))
     _check_exists(names[0])
     return reader.follow(names[0])
 
@@ -123,6 +125,29 @@ def driver_for(location: str, settings: Settings) -> str:
     raise UnknownFormat(f"{location}: is not I/Q in a format of these drivers: {_driver_names()}")
 
 
+def read_file(path: str, settings: Settings, drivers: dict[str, Driver]) -> Items:
+    """One file of a stream. `drivers` keeps what carries over to the next, and can be pickled."""
+    return _read_file(Source(path, settings.input.options), settings, drivers)
+
+
+def _read_file(source: Source, settings: Settings, drivers: dict[str, Driver]) -> Items:
+    path, reported = source.location, False
+    try:
+        name = driver_for(path, settings)
+        if name not in drivers:
+            drivers[name] = load_driver(name)()
+        for item in drivers[name].read(source):
+            if source.stopping():
+                return
+            reported = True
+            yield item
+    except (InputError, OSError) as error:
+        yield Damage("unreadable", path, str(error).removeprefix(f"{path}: "))
+    else:
+        if not reported and not source.stopping():
+            log.warning("%s: holds no pulses", path)
+
+
 class _Reader:
     def __init__(
         self, settings: Settings, progress: Callable[[int, int], None], stopping: Callable[[], bool]
@@ -130,10 +155,7 @@ class _Reader:
         self._settings, self._progress, self._stopping = settings, progress, stopping
         self._options = settings.input.options
         # One instance of a driver reads all files, so that metadata and counters carry over.
-        self._driver = functools.cache(lambda name: load_driver(name)())
-
-    def receiver(self, url: str, name: str) -> Items:
-        return self._driver(name).read(Source(url, self._options, self._stopping))
+        self._drivers: dict[str, Driver] = {}
 
     def files(self, paths: list[str], names: list[str]) -> Items:
         sizes = [_size(path) for path in paths]
@@ -145,7 +167,8 @@ class _Reader:
             def progress(count: int, done: int = done, size: int = size) -> None:
                 self._progress(done + min(count, size), total)
 
-            for item in self._file(Source(path, self._options, self._stopping, progress)):
+            source = Source(path, self._options, self._stopping, progress)
+            for item in _read_file(source, self._settings, self._drivers):
                 if held is not None and isinstance(item, Damage) and len(held) < _MAX_HELD_REPORTS:
                     held.append(item)
                     continue
@@ -160,20 +183,6 @@ class _Reader:
             lines = [str(damage) for damage in held[:10]]
             raise InputError("\n".join(lines or [f"{', '.join(names[:10])}: holds no pulses"]))
 
-    def _file(self, source: Source) -> Items:
-        path, pulses = source.location, False
-        try:
-            for item in self._driver(driver_for(path, self._settings)).read(source):
-                if self._stopping():
-                    return
-                pulses |= isinstance(item, PulseBlock)
-                yield item
-        except (InputError, OSError) as error:
-            yield Damage("unreadable", path, str(error).removeprefix(f"{path}: "))
-        else:
-            if not pulses and not self._stopping():
-                yield Damage("unreadable", path, "the file holds no pulse that can be used")
-
     def follow(self, location: str) -> Items:
         """Read the files in the order of their names, and each one while it grows."""
         folder = _Followed(location)
@@ -186,7 +195,7 @@ class _Reader:
                 continue
             folder.mark_read(path)
             if path == location or _is_recording(path, self._settings):
-                yield from self._file(source)
+                yield from _read_file(source, self._settings, self._drivers)
                 done += _size(path)
                 self._progress(done, done)
 
