@@ -76,6 +76,21 @@ class Series:
         """The pulse intervals that LAG_H and LAG_V span."""
         return 2 if self.mode.alternates else 1
 
+    @property
+    def pools_v(self) -> bool:
+        """V is a co-polar series of its own, with the Doppler spectrum of H."""
+        return self.mode.sends_both or takes_turns(self.mode)
+
+    @property
+    def has_two(self) -> bool:
+        """V does not just repeat H."""
+        return self.pools_v or self.mode.channels == 2
+
+    @property
+    def is_even(self) -> bool:
+        """The samples of a series are evenly spaced."""
+        return self.prt_mode is PrtMode.FIXED and self.mode is not Mode.HHVV
+
     def time_s(self, dwell: int) -> NDArray[np.float64]:
         """`[series, n]`: the time of each sample since the dwell's first pulse."""
         pairs, odd = np.divmod(self.pulse[dwell, :, : self.length[dwell]], 2)

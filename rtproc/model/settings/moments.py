@@ -1,4 +1,4 @@
-"""Settings of the estimators, the noise and the thresholds."""
+"""Settings of the estimators, the noise, the thresholds and the receiver's faults."""
 
 from typing import Literal
 
@@ -17,7 +17,9 @@ class NoiseSettings(Section):
     """Where the noise level comes from."""
 
     source: Literal["auto", "calibration", "estimated"] = setting(
-        "auto", "auto estimates it for each ray, and falls back to recent rays, then calibration."
+        "auto",
+        "auto estimates it for each ray, and falls back to recent rays, then calibration; "
+        "estimated never uses the calibration's.",
     )
 
 
@@ -25,6 +27,24 @@ class ThresholdSettings(Section):
     """Which gates are removed."""
 
     enabled: bool = setting(True, "false leaves every gate that has a value.")
+    snr_db: float | None = setting(
+        None,
+        "Weaker gates are removed. Default: just above what noise reaches in the dwell.",
+        2.0,
+        ge=-40,
+        le=100,
+    )
+    sqi: float | None = setting(
+        None,
+        "Gates with a lower SQIH lose velocity and width, and everything if they are weak. "
+        "Default: just above what noise reaches in the dwell.",
+        0.3,
+        ge=0,
+        le=1,
+    )
+    speckle_gates: int = setting(
+        1, "Runs of echo along the ray that are no longer than this are removed.", ge=0, le=100
+    )
 
 
 class PropagationSettings(Section):
@@ -34,4 +54,8 @@ class PropagationSettings(Section):
 
 
 class ReceiverSettings(Section):
-    """Faults of real receivers."""
+    """Faults of real receivers. Each is corrected only where the data show it."""
+
+    dc_offset: bool = setting(True, "Remove a constant that is added to all gates.")
+    iq_imbalance: bool = setting(True, "Correct I and Q of unequal gain or not at right angles.")
+    interference: bool = setting(True, "Leave out samples that pulsed interference has hit.")
