@@ -109,8 +109,9 @@ def _blocks(
 
 def _written(blocks: Iterable["PulseBlock"], path: Path, overwrite: bool) -> Iterator["PulseBlock"]:
     """Passes the blocks on, and leaves them in a file that appears when it is whole."""
-    from rtproc.files.folder import WorkFile
     from rtproc_drivers.iwrf import IwrfWriter
+
+    from rtproc.files.folder import WorkFile
 
     in_folder = path.is_dir() or not (path.suffix or path.exists())
     if path.exists() and not (in_folder or path.is_file()):

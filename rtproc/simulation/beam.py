@@ -14,11 +14,12 @@ from rtproc.model.errors import SettingsError
 from rtproc.model.pulses import ScanMode
 from rtproc.model.settings import Settings
 from rtproc.model.stream import SPEED_OF_LIGHT_M_S, Mode
+from rtproc.moments.gas import gas_attenuation_db
 from rtproc.quality.antenna.patterns import Antenna, GaussianPattern
 from rtproc.quality.antenna.site import site_antenna
 from rtproc.simulation import instrument, scene
 from rtproc.simulation.clutter import clutter_echoes
-from rtproc.simulation.echo import Echo, scan_width_m_s
+from rtproc.simulation.echo import Echo, scan_width_m_s, values
 from rtproc.simulation.plan import Pass, passes
 from rtproc.simulation.scene import POWERS, Scene
 
@@ -37,6 +38,7 @@ class View:
 
     sweep: Pass
     weather: Echo
+    gas_db: NDArray[np.float32]  # the two-way loss that the weather has yet to suffer
     rows_per_ray: float
     others: tuple[Echo, ...] = ()  # clutter and second trip
     scene: Scene | None = None  # None for a recorded volume, whose rows are whole rays
@@ -52,10 +54,11 @@ def scene_views(settings: Settings) -> Iterator[View]:
     info = instrument.stream_info(sim, settings.radar)
     antenna = site_antenna(settings.antenna, info.radar)
     assert antenna is not None and info.radar.wavelength_m is not None
-    widths = {"beamwidth_h_deg": antenna.h.width_deg, "beamwidth_v_deg": antenna.v.width_deg}
-    info = dataclasses.replace(info, radar=dataclasses.replace(info.radar, **widths))
-    weather = Scene(sim, info.radar.wavelength_m or 0)
-    for sweep in passes(sim, info):
+    weather = Scene(sim, info.radar.wavelength_m)
+    radar = dataclasses.replace(
+        info.radar, beamwidth_h_deg=antenna.h.width_deg, beamwidth_v_deg=antenna.v.width_deg
+    )
+    for sweep in passes(sim, dataclasses.replace(info, radar=radar)):
         yield _view(sweep, weather, antenna)
 
 
@@ -71,14 +74,25 @@ def _view(sweep: Pass, weather: Scene, antenna: Antenna) -> View:
     near = sums[..., : sim.gates]
     range_m = instrument.gate_ranges_m(sweep.info, sim.gates)
     others = clutter_echoes(sim.clutter, azimuth_deg, elevation_deg, range_m, width_deg, motion_m_s)
+    gas_db = gas_loss_db(sweep, elevation_deg, sim.gates + trip_gates)
     if sim.second_trip:
         far = echo_of(sums[..., trip_gates:], sweep, motion_m_s)
         noise_dbz = instrument.noise_dbz(sim, sweep.info, sim.gates + trip_gates)[trip_gates:]
-        snr_db = np.subtract(far.dbz, noise_dbz)  # type: ignore[arg-type]
+        snr_db = values(far.dbz, np.nan) - noise_dbz - gas_db[:, trip_gates:]
         others.append(dataclasses.replace(far, dbz=None, snr_db=snr_db, second_trip=True))
     matched = None if antenna.h == antenna.v else _ratio_db(near[:, scene.ZH], near[:, POWERS])
     echo = echo_of(near, sweep, motion_m_s)
-    return View(sweep, echo, rows_per_ray, tuple(others), weather, matched)
+    return View(sweep, echo, gas_db[:, : sim.gates], rows_per_ray, tuple(others), weather, matched)
+
+
+def gas_loss_db(sweep: Pass, elevation_deg: NDArray[Any], gates: int) -> NDArray[np.float32]:
+    """`[row, gate]`, with one row unless the elevation changes."""
+    rows = slice(None if sweep.scan_mode is ScanMode.RHI else 1)
+    range_m, wavelength_m = (
+        instrument.gate_ranges_m(sweep.info, gates),
+        sweep.info.radar.wavelength_m,
+    )
+    return gas_attenuation_db(range_m, elevation_deg[rows, None], wavelength_m).astype(np.float32)
 
 
 def echo_of(powers: NDArray[np.float32], sweep: Pass, motion_m_s: float = 0.0) -> Echo:

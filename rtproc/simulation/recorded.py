@@ -16,7 +16,7 @@ from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.model.stream import StreamInfo
 from rtproc.phase.unfold import unfold
 from rtproc.simulation import instrument
-from rtproc.simulation.beam import View
+from rtproc.simulation.beam import View, gas_loss_db
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.plan import Pass, check
 
@@ -100,7 +100,8 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
     )
     info = _stream_info(settings, sim, sweep.info.stream)
     antenna = Pass(sim, info, mode, fixed_deg, start_deg, step_deg, len(source), 0, 0, 0, 0)
-    return View(antenna, echo, 1)
+    _, elevation_deg = antenna.angles_deg(np.arange(len(source)) + 0.5)
+    return View(antenna, echo, gas_loss_db(antenna, elevation_deg, sim.gates), 1)
 
 
 def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[np.intp]]:

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from rtproc.model.pulses import PulseBlock, ScanMode
+from rtproc.model.pulses import PulseBlock
 from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
-from rtproc.moments.gas import gas_attenuation_db
 from rtproc.simulation import instrument
 from rtproc.simulation.beam import View, scene_views
-from rtproc.simulation.echo import Echo, shaped, values
+from rtproc.simulation.echo import shaped, values
 from rtproc.simulation.recorded import recorded_views
 from rtproc.simulation.signals import Signals, block_pulses, voice
 
@@ -54,7 +53,9 @@ def views(
 
 def view_blocks(view: View, pulses: int, signals: Signals, start_ns: int) -> Iterator[PulseBlock]:
     sweep, sim = view.sweep, view.sweep.sim
-    echoes = [*shaped(_through_air(view), sim.spectrum), *view.others]
+    # The truth leaves out the loss in gases, which the processor makes up for.
+    weather = dataclasses.replace(view.weather, dbz=values(view.weather.dbz, np.nan) - view.gas_db)
+    echoes = [*shaped(weather, sim.spectrum), *view.others]
     voices = [voice(echo, sim, sweep.info) for echo in echoes]
     step = block_pulses(sim.gates)
     # Between sweeps there is only noise.
@@ -63,14 +64,3 @@ def view_blocks(view: View, pulses: int, signals: Signals, start_ns: int) -> Ite
             pulse = np.arange(first, min(first + step, high))
             headers, row = sweep.headers(pulse, start_ns), view.row(sweep.progress(pulse))
             yield signals.block(sim, sweep.info, headers, heard, row)
-
-
-def _through_air(view: View) -> Echo:
-    """The weather after attenuation by gases, which the truth leaves out."""
-    sweep, dbz = view.sweep, values(view.weather.dbz, np.nan)
-    _, elevation_deg = sweep.angles_deg(np.arange(len(dbz))[:, None] / (view.rows_per_ray or 1))
-    if sweep.scan_mode is not ScanMode.RHI:
-        elevation_deg = elevation_deg[:1]
-    range_m = instrument.gate_ranges_m(sweep.info, sweep.sim.gates)
-    loss_db = gas_attenuation_db(range_m, elevation_deg, sweep.info.radar.wavelength_m)
-    return dataclasses.replace(view.weather, dbz=dbz - loss_db.astype(np.float32))
