@@ -24,6 +24,10 @@ def command(
     ],
     output: Output,
     formats: Formats = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="local|ADDRESS", help="Spread the volumes over Dask workers."),
+    ] = None,
     config: Config = None,
     overrides: Overrides = None,
 ) -> None:
@@ -34,7 +38,12 @@ def command(
     settings = settings_from(config, with_formats(overrides, formats))
     start_s = time.perf_counter()
     with progress_bar("Processing") as progress:
-        stats, written = process_recordings(inputs, output, settings, progress)
+        if scheduler is None:
+            stats, written = process_recordings(inputs, output, settings, progress)
+        else:
+            from rtproc.pipeline.archive.client import process_archive
+
+            stats, written = process_archive(inputs, output, settings, scheduler, progress)
     summarise(stats, written, time.perf_counter() - start_s)
     if not stats.counters["rays"]:
         raise InputError(f"{', '.join(inputs[:3])}: no dwell could be made of the pulses")

@@ -47,6 +47,8 @@ def summarise(stats: Stats, written: Sequence[Path], elapsed_s: float) -> None:
         f"{_counted(counts['pulses'], 'pulse')} gave {made} in {elapsed_s:.1f} s "
         f"({counts['samples'] / elapsed_s / 1e6:.1f} M samples/s)."
     )
+    if counts["skipped_volumes"]:
+        print(f"Skipped {_counted(counts['skipped_volumes'], 'volume')} that an earlier run made.")
     for name, meaning in _UNUSED.items():
         if counts[name]:
             print(f"Not used: {counts[name]:,} {meaning}.")

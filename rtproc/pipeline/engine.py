@@ -62,12 +62,12 @@ class _JobContext(Context):
 class Engine:
     """Acts on the dwell finder's events. Call it from one thread."""
 
-    def __init__(self, settings: Settings, sinks: Sequence[Sink]) -> None:
+    def __init__(self, settings: Settings, sinks: Sequence[Sink], threads: int = 0) -> None:
         self.stats = Stats()
         self.hurry = False  # leave out optional work
         self.dropping = False  # leave out whole dwells
         self._sinks = sinks
-        threads = settings.compute.threads or min(_cores(), 8)
+        threads = settings.compute.threads or threads or min(cores(), 8)
         self._ray_workers = Workers("rays", threads, depth=threads + 1)
         self._sweep_worker = Workers("sweeps", 1, depth=1)
         self.stats.queue_depths = lambda: {
@@ -81,12 +81,12 @@ class Engine:
 
     def make_stages(self, settings: Settings) -> _Stages:
         provisional = any(sink.wants_provisional for sink in self._sinks)
-        changed = settings.model_dump(mode="json", exclude_none=True)
+        values = settings.model_dump(mode="json", exclude_none=True)
         return _Stages(
             settings,
             RayChain(settings, self.stats),
             SweepChain(settings, self.stats, provisional),
-            {"version": VERSION, "settings": changed},
+            {"version": VERSION, "settings": values},
         )
 
     def run(self, events: Iterable[Event], buffer: PulseBuffer) -> None:
@@ -121,11 +121,11 @@ class Engine:
         self._sweep_worker.stop()
 
     def _start_sweep(self, event: SweepStart) -> None:
-        if self._stages and self._stages.settings is not event.settings:
+        if self._stages and self._stages.settings != event.settings:
             self._retire_stages(ends_volume=False)
         if self._stages is None:
             ready, self._unused_stages = self._unused_stages, None
-            fits = ready is not None and ready.settings is event.settings
+            fits = ready is not None and ready.settings == event.settings
             self._stages = ready if fits else self.make_stages(event.settings)
         self._sweep = _OpenSweep(event.info)
 
@@ -208,7 +208,7 @@ class Engine:
                         sink.sweep(sweep)
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

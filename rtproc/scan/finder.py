@@ -140,13 +140,14 @@ class DwellFinder:
         gates = min(max(int(self._pulses["gates"][self._position]), 1), self._gates)
         if self._ruled_by == (stated, self._settings, gates):
             return
-        self._ruled_by = (stated, self._settings, gates)
         info, dwell, radar = self._site(stated), self._settings.dwell, self._settings.radar
         most = min(MAX_DWELL_PULSES, MAX_DWELL_BYTES // (8 * gates * info.mode.channels))
         if (dwell.pulses or 0) > most:
+            self._position = len(self._pulses)  # so that a service that goes on keeps no backlog
             raise SettingsError(
                 f"dwell.pulses = {dwell.pulses}: with {gates} gates a dwell holds at most {most}"
             )
+        self._ruled_by = (stated, self._settings, gates)
         suggested = info.dwell_pulses or 0
         self._rules[0] = (
             dwell.pulses or 0,

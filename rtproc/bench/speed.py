@@ -1,0 +1,181 @@
+"""The tables of `rtproc bench`."""
+
+import itertools
+import os
+import platform
+import re
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from rtproc.bench import speed_commands as commands
+from rtproc.bench import speed_core as core
+from rtproc.bench.speed_data import Workload
+from rtproc.model.settings import Settings
+from rtproc.model.settings.load import load_settings
+from rtproc.model.stream import Mode
+from rtproc.pipeline.engine import cores
+
+BASELINE = "Covariances in plain numpy"
+_LINUX = hasattr(os, "sched_setaffinity")
+
+
+class Rate(NamedTuple):
+    name: str
+    samples_s: float
+    ours: bool = True
+
+
+class Peers(NamedTuple):
+    lrose: str | None
+    lrose_clutter: str | None
+    radarkit: str | None
+
+
+@dataclass(frozen=True)
+class Bench:
+    workload: Workload
+    folder: Path
+    config: Path | None
+    overrides: Sequence[str]
+    rounds: int
+
+    def rates(self, peers: Peers) -> Iterator[Rate]:
+        """The main table."""
+        plain, whole = self._settings(*core.PLAIN), self._settings()
+        samples, rounds = self.workload.total_samples, self.rounds
+        batches = core.make_dwells(self.workload, plain)
+        yield Rate("Just reading the samples", core.reading_rate(batches, 2 * rounds), False)
+        yield Rate(BASELINE, core.numpy_rate(batches, rounds), False)
+        yield Rate("Covariances and moments", core.moments_rate(batches, plain, 2 * rounds))
+        del batches
+
+        long, short = self.workload.write(self.folder / "long.iwrf"), self._short()
+        if peers.radarkit:
+            rate = commands.peer_kernel_rate(peers.radarkit, long)
+            yield Rate("RadarKit: pulse pair kernel", rate, False)
+        for name, settings, repeats, peer, peer_name in (
+            ("File to file, eight fields", plain, 4, peers.lrose, "eight fields"),
+            (
+                "File to file, whole default chain",
+                whole,
+                1,
+                peers.lrose_clutter,
+                "clutter detection",
+            ),
+        ):
+            cpu_s = core.file_s([long] * repeats, settings, rounds, time.process_time)
+            yield Rate(name, repeats * samples / cpu_s)
+            if peer:
+                cpu_s = min(commands.peer_s(peer, long, short) for _ in range(min(rounds, 2)))
+                yield Rate(f"LROSE Ts2Moments, {peer_name}", samples / cpu_s, False)
+        if _LINUX:
+            flags = self._flags("output.compress=false", *core.PLAIN)
+            cpu_s = commands.live_s([long] * 8, short, flags, rounds)
+            yield Rate("Replay, ZeroMQ and serve, eight fields", 8 * samples / cpu_s)
+
+    def scaling(self) -> Iterator[str]:
+        """Wall-clock gain from a second core."""
+        if not _LINUX or cores() < 2:
+            return
+        long = self.folder / "long.iwrf"
+        for name, extra, repeats in (("eight fields", core.PLAIN, 8), ("whole chain", (), 3)):
+            times_s = []
+            for count in (1, 2):
+                with core.on_cores(count):
+                    inputs, settings = [long] * repeats, self._settings(*extra)
+                    times_s.append(core.file_s(inputs, settings, self.rounds, time.perf_counter))
+            yield f"Two cores, {name}: {times_s[0] / times_s[1]:.2f} times one."
+
+    def start_up(self) -> str:
+        command = commands.rtproc("process", self._short(), "-o", self.folder / "out")
+        wall_s = min(commands.run(command + self._flags()).wall_s for _ in range(self.rounds + 1))
+        return f"Start-up: {wall_s:.2f} s for `process` on three dwells, with the whole chain."
+
+    def memory(self) -> Iterator[str]:
+        yield "| Peak memory of `process`, MB | 1,440 rays | 14,400 rays |\n|---|---:|---:|"
+        workload = replace(self.workload, pulses=16, dtype="int16")
+        for name, turning in (("Volumes of four tilts", True), ("A sweep that never ends", False)):
+            peaks = []
+            for dwells in (1440, 14_400):
+                path = workload.write(self.folder / "memory.iwrf", dwells, turning)
+                command = commands.rtproc("process", path, "-o", self.folder / "out")
+                peaks.append(commands.run(command + self._flags("dwell.pulses=16")).peak_mb)
+                shutil.rmtree(self.folder / "out")
+                path.unlink()
+            yield f"| {name} | {peaks[0]:.0f} | {peaks[1]:.0f} |"
+
+    def shapes(self) -> Iterator[str]:
+        """One thing varied at a time from the main table's shape, and the four corners."""
+        yield (
+            "| Pulses | Gates | Samples | Mode | Moments | Eight fields | Whole chain |\n"
+            "|---:|---:|---|---|---:|---:|---:|"
+        )
+        base = replace(self.workload, samples=self.workload.samples // 2)
+        alternate = Mode.ALTERNATE_CO_CROSS
+        changes = [
+            *({"pulses": pulses} for pulses in (16, 32, 64, 128, 256)),
+            *({"gates": gates} for gates in (200, 3000, 10_000)),
+            *({"pulses": p, "gates": g} for p, g in itertools.product((16, 256), (200, 10_000))),
+            {"dtype": "int16"},
+            {"mode": alternate},
+            {"dtype": "int16", "mode": alternate},
+        ]
+        plain, whole = self._settings(*core.PLAIN), self._settings()
+        for change in changes:
+            load = replace(base, **change)  # type: ignore[arg-type]
+            path, rounds = load.write(self.folder / "shape.iwrf"), min(self.rounds, 2)
+            rates = [core.moments_rate(core.make_dwells(load, plain), plain, rounds)] + [
+                load.total_samples / core.file_s([path], settings, rounds, time.process_time)
+                for settings in (plain, whole)
+            ]
+            cells = [load.pulses, load.gates, load.dtype, load.mode]
+            yield "| " + " | ".join(map(str, cells + [f"{r / 1e6:,.0f}" for r in rates])) + " |"
+
+    def _short(self) -> Path:
+        return self.workload.write(self.folder / "short.iwrf", dwells=3)
+
+    def _settings(self, *extra: str) -> Settings:
+        return load_settings(self.config, ["output.compress=false", *self.overrides, *extra])
+
+    def _flags(self, *extra: str) -> list[str]:
+        flags = ["--config", str(self.config)] if self.config else []
+        return flags + [word for text in (*self.overrides, *extra) for word in ("--set", text)]
+
+
+def table(rates: Sequence[Rate]) -> str:
+    baseline = next(rate.samples_s for rate in rates if rate.name == BASELINE)
+    lines = ["| | M samples per CPU-second | Times numpy |", "|---|---:|---:|"]
+    for name, samples_s, ours in rates:
+        shown = f"**{name}**" if ours else name
+        lines.append(f"| {shown} | {samples_s / 1e6:,.1f} | {samples_s / baseline:.2f} |")
+    return "\n".join(lines)
+
+
+def hardware() -> str:
+    name = platform.processor() or platform.machine()
+    if _LINUX and (found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())):
+        name = found[1]
+    return f"{name}, {cores()} cores, Python {platform.python_version()}"
+
+
+def draw(rates: Sequence[Rate], title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 1.2 + 0.38 * len(rates)), layout="constrained")
+    axes = figure.subplots()
+    ranked = sorted(rates, key=lambda rate: rate.samples_s)
+    millions = [rate.samples_s / 1e6 for rate in ranked]
+    bars = axes.barh(
+        [f"rtproc: {rate.name}" if rate.ours else rate.name for rate in ranked],
+        millions,
+        color=["#0072b2" if rate.ours else "#999999" for rate in ranked],
+    )
+    axes.bar_label(bars, [f"{value:,.0f}" for value in millions], padding=3)
+    axes.set(xscale="log", xlim=(1, 2 * max(millions)), xlabel="Million samples per CPU-second")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(title, fontsize="medium")
+    figure.savefig(path, dpi=110)

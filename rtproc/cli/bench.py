@@ -1,0 +1,71 @@
+"""`rtproc bench`: speed, as ratios from one run."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtproc.cli.options import Config, Overrides, settings_from
+from rtproc.model.errors import SettingsError
+from rtproc.model.limits import MAX_GATES
+
+
+def _peer(text: str) -> Any:
+    return typer.Option(metavar="COMMAND", help=f"{text} {{}} stands for the IWRF file.")
+
+
+def command(
+    pulses: Annotated[int, typer.Option(min=8, max=1024, help="Pulses a dwell.")] = 64,
+    gates: Annotated[int, typer.Option(min=1, max=MAX_GATES, help="Gates a pulse.")] = 1000,
+    lrose: Annotated[str | None, _peer("Ts2Moments, eight fields.")] = None,
+    lrose_clutter: Annotated[str | None, _peer("Ts2Moments with clutter detection.")] = None,
+    radarkit: Annotated[
+        str | None, _peer("Times RadarKit's kernel and prints M samples per CPU-second.")
+    ] = None,
+    shapes: Annotated[bool, typer.Option("--shapes", help="Also try other shapes.")] = False,
+    memory: Annotated[bool, typer.Option("--memory", help="Also measure memory.")] = False,
+    soak: Annotated[
+        float | None,
+        typer.Option(
+            min=1, max=1e6, metavar="SECONDS", help="Only run the live service this long."
+        ),
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the rates.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Little data: a rough check.")] = False,
+    config: Config = None,
+    overrides: Overrides = None,
+) -> None:
+    """Measure speed on simulated signals, beside plain numpy and any peers, as Markdown.
+
+    It needs about 1 GB of memory and of temporary disk.
+    """
+    settings_from(config, overrides)
+    from rtproc.bench import speed
+    from rtproc.bench.speed_data import Workload
+
+    if soak:
+        from rtproc.bench.soak import soak as run_soak
+        from rtproc.cli.report import progress_bar
+
+        if config:
+            raise SettingsError("--soak has its own radar: give settings with --set, not --config")
+        with progress_bar("Soaking") as progress:
+            result = run_soak(soak, overrides or (), progress)
+        print(f"{speed.hardware()}.\n\n{result.markdown()}")
+        return
+    workload = Workload(pulses, gates, samples=Workload.samples // (16 if quick else 1))
+    title = f"{pulses} pulses × {gates:,} gates × 2 channels, float32; {speed.hardware()}"
+    print(f"{title}.\n", flush=True)
+    with tempfile.TemporaryDirectory(prefix="rtproc-bench-") as folder:
+        bench = speed.Bench(workload, Path(folder), config, overrides or [], 1 if quick else 3)
+        rates = list(bench.rates(speed.Peers(lrose, lrose_clutter, radarkit)))
+        print(speed.table(rates), end="\n\n", flush=True)
+        if plot:
+            speed.draw(rates, title, plot)
+        print(*bench.scaling(), bench.start_up(), sep="\n", flush=True)
+        for asked, lines in ((shapes, bench.shapes), (memory, bench.memory)):
+            if asked:
+                print()
+                for line in lines():
+                    print(line, flush=True)

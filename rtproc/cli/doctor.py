@@ -1,0 +1,73 @@
+"""`rtproc doctor`: is this computer ready for this radar?"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtproc.cli.options import Config, Overrides, settings_from
+from rtproc.model.limits import MAX_GATES
+from rtproc.model.text import printable
+
+if TYPE_CHECKING:
+    from rtproc.model.settings import Settings
+    from rtproc.service.checks import Finding
+
+_SPARE = 2.0  # for publishing, recording, the display and the rest of the computer
+
+
+def command(
+    recording: Annotated[
+        str | None,
+        typer.Argument(help="A recording of this radar, to take its mode, gates and PRF from."),
+    ] = None,
+    gates: Annotated[
+        int, typer.Option(min=1, max=MAX_GATES, help="Without a recording: gates a pulse.")
+    ] = 1000,
+    prf: Annotated[
+        float, typer.Option(min=1, max=1e6, metavar="HZ", help="Without a recording: the PRF.")
+    ] = 1200,
+    config: Config = None,
+    overrides: Overrides = None,
+) -> None:
+    """Check the settings, ports, disk and clock, and whether this computer keeps up.
+
+    The exit status is 1 if a check fails.
+    """
+    from rtproc.pipeline.chain import check_settings
+
+    settings = settings_from(config, overrides)
+    check_settings(settings)
+    failed = False
+    for verdict, subject, text in _findings(settings, recording, gates, prf):
+        print(f"{verdict:<5}{subject:<10}{printable(text, 1000)}", flush=True)
+        failed |= verdict == "FAIL"
+    if failed:
+        raise typer.Exit(1)
+
+
+def _findings(
+    settings: "Settings", recording: str | None, gates: int, prf_hz: float
+) -> Iterator["Finding"]:
+    from rtproc.bench.speed_data import Workload
+    from rtproc.bench.speed_site import site_rate, workload_of
+    from rtproc.service.checks import Finding, check_clock, check_disk, check_ports
+
+    yield Finding("ok", "settings", "they are valid")
+    yield from check_ports(settings)
+    yield from check_disk(settings)
+    yield check_clock()
+
+    workload = Workload(pulses=min(settings.dwell.pulses or 64, 1024), gates=gates)
+    if recording:
+        workload, prf_hz = workload_of(recording, settings)
+    needed = prf_hz * workload.gates * workload.mode.channels
+    rate = site_rate(workload, settings)
+    text = (
+        f"{rate / 1e6:.1f} M samples/s in widespread rain, {rate / needed:.2g} times what "
+        f"{workload.gates} gates at {prf_hz:.0f} Hz need"
+    )
+    if not recording:
+        text += " (name a recording, or --gates and --prf, for this radar)"
+    verdict = "ok" if rate >= _SPARE * needed else "warn" if rate >= needed else "FAIL"
+    yield Finding(verdict, "speed", text)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Processing an archive on many workers, a volume at a time."""
