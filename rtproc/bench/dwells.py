@@ -7,9 +7,22 @@ from typing import Any
 import numpy as np
 
 from rtproc.model.pulses import PulseBlock, ScanMode
-from rtproc.model.rays import Dwells, PrtMode, SweepInfo, ray_headers
+from rtproc.model.rays import Dwells, PrtMode, Rays, SweepInfo, ray_headers
+from rtproc.model.settings.load import make_settings
+from rtproc.model.stages import Context
+from rtproc.moments.stage import MomentStage
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.signals import echo_blocks
+
+
+# Pulse pair, with nothing filtered, estimated or removed.
+PLAIN = {
+    "moments.estimator": "pulse-pair",
+    "clutter.mode": "off",
+    "noise.source": "calibration",
+    "thresholds.enabled": False,
+    "propagation.gas_attenuation": False,
+}
 
 
 def simulated_dwells(
@@ -41,3 +54,12 @@ def cut_dwells(blocks: Iterable[PulseBlock], pulses: int) -> Dwells:
 def some(dwells: Dwells, chosen: slice) -> Dwells:
     parts = {name: getattr(dwells, name)[chosen] for name in ("rays", "first", "short")}
     return dataclasses.replace(dwells, **parts)
+
+
+def moments_of(dwells: Dwells, settings: dict[str, Any], context: Context | None = None) -> Rays:
+    """The rays of one batch. `settings` has dotted names, such as `clutter.mode`."""
+    sections: dict[str, Any] = {}
+    for name, value in settings.items():
+        section, key = name.split(".")
+        sections.setdefault(section, {})[key] = value
+    return MomentStage(make_settings(sections))(dwells, context or Context())

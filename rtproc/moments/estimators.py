@@ -332,3 +332,12 @@ def blank_like(values: Floats, model: Floats) -> None:
     for ray in range(len(values)):
         for gate in range(0, values.shape[1], WIDTH):
             store(values, (ray, gate), load(values, (ray, gate)) + 0 * load(model, (ray, gate)))
+
+
+@kernel
+def prefer(values: Floats, better: Floats, factor: Floats, blank: Floats) -> None:
+    """Put `better` times `factor[ray]` in `values`, wherever it is not NaN."""
+    for ray in range(len(values)):
+        for gate in range(0, values.shape[1], WIDTH):
+            value = load(better, (ray, gate)) * factor[ray] + load(blank, (ray, gate))
+            store(values, (ray, gate), where(value < np.inf, value, load(values, (ray, gate))))

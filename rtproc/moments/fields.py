@@ -122,7 +122,8 @@ class FieldMaker:
         curve = gas.gas_curve(self._rays["elevation_deg"], wavelength_m)
         return estimators.path_loss_db(*(part.astype(np.float32) for part in (range_m, *curve)))
 
-    def add_doppler(self) -> None:
+    def add_doppler(self, fitted_width: Floats | None) -> None:
+        """`fitted_width` is in cycles a pulse, and NaN where pulse pair stands."""
         series, planes, blank = self._series, self._planes, self._gates.blank_doppler
         if series.prt_mode is PrtMode.IRREGULAR:
             self._context.note(
@@ -141,6 +142,13 @@ class FieldMaker:
             self.fields["WRADH"] = estimators.width(
                 planes, self._noise, self._use_v, per_rad, blank
             )
+            if fitted_width is not None:
+                estimators.prefer(
+                    self.fields["WRADH"],
+                    fitted_width,
+                    2 * math.pi * np.abs(self._m_s_per_rad),
+                    blank,
+                )
         if series.prt_mode is PrtMode.STAGGERED:
             self._add_staggered_velocity()
         elif self._wants("VRADH") and self._turns:
@@ -228,7 +236,7 @@ class FieldMaker:
         stretch = (series.intervals_s.mean(axis=1) / self._rays["prt_s"]).astype(np.float32)
         echo = errors.describe_echo(
             self._planes, self._noise, series.length, self._use_v, series.lag_pulses / stretch,
-            self._gates.blank,
+            self._coherent_blank,
         )  # fmt: skip
         found = errors.standard_errors(
             echo, self._correlation, series.length, self._turns, series.pools_v, per_rad / stretch,

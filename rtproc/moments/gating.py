@@ -27,7 +27,8 @@ _STRONG_SNR = 4.0  # 6 dB: such power is not noise, however incoherent it is
 _LOW_SNR, _LOW_SQI, _SPECKLE = int(Flag.LOW_SNR), int(Flag.LOW_SQI), int(Flag.SPECKLE)
 _CLUTTER_ONLY, _FILTERED = int(Flag.CLUTTER_ONLY), int(Flag.CLUTTER_FILTERED)
 _NO_DATA, _CODED, _SECOND_TRIP = int(Flag.NO_DATA), int(Flag.PHASE_CODED), int(Flag.SECOND_TRIP)
-_WEAK = 1 << 23  # never leaves this module; float32 holds it exactly
+# Two bits that never leave this module; float32 holds them exactly.
+_WEAK, _FAINT_SQI = 1 << 23, 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,8 @@ def _gate(
         level = noise[H, ray]
         pairs = (1 + use_v) * (length[ray] / 2 if in_pairs else length[ray] - 1)
         chance = max(math.sqrt(1 - _SQI_CHANCE ** (1 / pairs)), _LEAST_SQI)
+        # A second trip or the residue of clutter is white, but the same in H and V.
+        shared_chance = max(math.sqrt(1 - _SQI_CHANCE ** ((1 + use_v) / pairs)), _LEAST_SQI)
         if enabled:
             least_snr[ray] = noise_reach(length[ray]) if np.isnan(given_snr) else given_snr
         for gate in range(0, gates, WIDTH):
@@ -120,6 +123,7 @@ def _gate(
                         unlike += magnitude(*pair(planes, ray, VH, gate, scale))
                         sqi = at_least(sqi, unlike * 0.94) * 0.96
                     low = sqi < where(strong, min(chance, _MOST_SQI), chance)
+                    reason += where(sqi < shared_chance, _FAINT_SQI, 0)
                 else:
                     real, imag = pair(planes, ray, LAG_H, gate, 1 / (power + level))
                     low = magnitude(real, imag) < given_sqi
@@ -145,11 +149,13 @@ def _remove(
     removing = np.int32(_NO_DATA | (_LOW_SNR | _CLUTTER_ONLY if enabled else 0))
     for gate in range(len(flags)):
         bits = np.int32(np.int32(flags[gate]) | np.int32(reasons[gate]))
+        faint = (bits & _FAINT_SQI != 0) & (bits & (_FILTERED | _SECOND_TRIP) != 0)
+        bits = np.int32(bits | _LOW_SQI) if faint else bits
         bits = np.int32(bits & ~_LOW_SQI) if bits & _CODED else bits
         # Incoherent power that is strong is wide weather, unless there is a likelier cause.
         void = (bits & _LOW_SQI != 0) & (bits & (_WEAK | _FILTERED | _SECOND_TRIP) != 0)
         residue = (bits & _FILTERED != 0) & (void | (bits & _LOW_SNR != 0))
-        bits = np.int32((bits | _CLUTTER_ONLY if residue else bits) & ~_WEAK)
+        bits = np.int32((bits | _CLUTTER_ONLY if residue else bits) & ~(_WEAK | _FAINT_SQI))
         gone = void | (bits & removing != 0)
         flags[gate] = bits
         blank[gate] = nothing if gone else kept

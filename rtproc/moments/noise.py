@@ -75,7 +75,14 @@ class NoiseTracker:
         self._receiver: object = None
         self._recent = np.zeros((_RECENT_RAYS, 6))  # the levels, samples and time of each
 
-    def __call__(self, dwells: Dwells, series: Series, planes: Floats, context: Context) -> Noise:
+    def __call__(
+        self,
+        dwells: Dwells,
+        series: Series,
+        planes: Floats,
+        coded: NDArray[np.bool_],
+        context: Context,
+    ) -> Noise:
         stream, rays = dwells.info.stream, len(planes)
         stated = stated_noise(stream) * (self._source != "estimated")
         if self._source == "calibration":
@@ -86,6 +93,7 @@ class NoiseTracker:
             planes, series.length, series.terms, series.rows.shape[1], not series.has_two
         )
         if stated[H]:
+            found[coded] = 0  # uncohered echo is white too
             loud = found[:, H] > _MOST_ABOVE_STATED * stated[H]
             if loud.any():
                 found[loud] = 0
@@ -98,7 +106,7 @@ class NoiseTracker:
                 self._receiver, self._recent[:] = receiver, 0
             level, source = _choose(found, self._recent, stated)
         if not stated[: series.rows.shape[1]].all():
-            for ray in np.flatnonzero((level == 0).any(axis=0)):
+            for ray in np.flatnonzero((level == 0).any(axis=0) & ~coded):
                 floor = _spectral_floor(series, planes, ray)
                 unknown = level[: len(floor), ray] == 0
                 level[: len(floor), ray][unknown] = floor[unknown]

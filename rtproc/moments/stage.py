@@ -1,18 +1,22 @@
 """Dwells to rays: the order in which the parts of this package work."""
 
+from typing import Any
+
 import numpy as np
 
-from rtproc.model.flags import FLAGS_DTYPE, Flag
-from rtproc.model.rays import Dwells, Rays
+from rtproc.model.rays import Dwells, Floats, Rays
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Mode
 from rtproc.moments import errors
-from rtproc.moments.covariances import covariances
+from rtproc.moments.dual_prf import DualPrf
 from rtproc.moments.fields import FieldMaker, noise_db
 from rtproc.moments.gating import gate
-from rtproc.moments.noise import NoiseTracker
-from rtproc.moments.series import H, V, find_series
+from rtproc.moments.noise import Noise, NoiseTracker
+from rtproc.moments.receiver import Received, Receiver
+from rtproc.moments.series import POWER_H, H, V
+
+_MOST_FILLED = 0.25  # of a gate's samples: the spectrum of more says too little
 
 
 class MomentStage:
@@ -22,24 +26,28 @@ class MomentStage:
         self._settings = settings
         needed = settings.needed_fields
         self._needed = needed | {name[3:] for name in errors.NAMES if name in needed}
+        self._receiver = Receiver(settings)
         self._noise = NoiseTracker(settings.noise.source)
+        self._dual_prf = DualPrf(removes=settings.thresholds.enabled)
 
     def __call__(self, dwells: Dwells, context: Context) -> Rays:
         settings = self._settings
-        series = find_series(dwells)
-        planes = covariances(series).planes
-        flags = np.zeros((len(planes), dwells.gates), FLAGS_DTYPE)
-        flags[dwells.short] = Flag.SHORT_DWELL
-        noise = self._noise(dwells, series, planes, context)
-        total, variances = planes, errors.NO_VARIANCES
+        received = self._receiver(dwells, context)
+        series, planes, flags = received.series, received.planes, received.flags
+        noise = self._noise(dwells, series, planes, received.coded, context)
+        total, refined = planes, None
+        if settings.clutter.mode != "off" or settings.moments.estimator != "pulse-pair":
+            total = planes[:, : POWER_H + 1].copy()
+            refined = self._refine(received, noise, context)
+
         gates = gate(series, planes, noise.level, flags, settings.thresholds)
         maker = FieldMaker(
             settings, self._needed, dwells, series, planes, noise.level, gates, flags, context
         )
         maker.add_powers(total)
-        maker.add_doppler()
+        maker.add_doppler(refined.width if refined else None)
         maker.add_polarimetric()
-        maker.add_errors(variances)
+        maker.add_errors(refined.variance if refined else errors.NO_VARIANCES)
 
         headers = dwells.rays.copy()
         headers["nyquist_m_s"], headers["noise_source"] = maker.nyquist_m_s, noise.source
@@ -48,4 +56,30 @@ class MomentStage:
         headers["noise_v_dbm" if sent_v else "noise_h_dbm"] = level_dbm[H]
         if series.has_two:
             headers["noise_h_dbm" if sent_v else "noise_v_dbm"] = level_dbm[V]
-        return Rays(dwells.info, headers, maker.fields)
+        rays = Rays(dwells.info, headers, maker.fields)
+        self._dual_prf(rays, context)
+        return rays
+
+    def _refine(self, received: Received, noise: Noise, context: Context) -> Any:
+        """Filter clutter and fit spectra: both put equivalent covariances in the planes."""
+        try:
+            from rtproc.moments.spectral.refine import refine
+        except ModuleNotFoundError:
+            return None
+
+        planes = received.planes
+        unfit = np.broadcast_to(received.coded[:, None], received.flags.shape)
+        if received.missing is not None:
+            unfit = unfit | (
+                received.missing > _MOST_FILLED * received.dwells.rays["pulses"][:, None]
+            )
+        rays, gates = np.nonzero(unfit) if unfit.any() else ([], [])
+        plain: Floats = planes[rays, :, gates]
+        dwells, series = received.without_gaps()
+        refined = refine(dwells, series, planes, noise.level.T.copy(), self._settings, context)
+        if refined is not None:
+            if len(rays):
+                planes[rays, :, gates], refined.flags[rays, gates] = plain, 0
+                refined.variance[:, rays, gates] = refined.width[rays, gates] = np.nan
+            np.bitwise_or(received.flags, refined.flags, out=received.flags)
+        return refined

@@ -1,0 +1,118 @@
+"""Finds pulsed interference: radio LANs, and other radars.
+
+A burst raises one pulse over a stretch of gates, and leaves the pulses beside it alone. Echo does
+not, however quickly the beam sweeps over it. PEAK tells at little cost which dwells to search.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.rays import Floats
+from rtproc.moments.lanes import (
+    WIDTH,
+    at_least,
+    at_most,
+    evens,
+    exp,
+    full,
+    kernel,
+    load,
+    log,
+    odds,
+    store,
+    where,
+)
+from rtproc.moments.series import PEAK, POWER_H, POWER_V, H, V
+
+_LEAST_SAMPLES = 8
+_WINDOW = 16  # gates
+_BURST_RATIO, _RATIO_CAP = 3.0, 8.0  # the mean over a window of power to usual power, each capped
+_SPIKE_RATIO = 50.0  # the same for one gate alone
+_HIDDEN = (1 / 8, 100.0)  # echo of this power, over the burst's, would hide it and yet suffer
+
+
+@kernel
+def suspects(planes: Floats, length: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """The dwells whose strongest sample stands out at one gate by far, or at several close by."""
+    found, gates = np.zeros(len(length), np.bool_), planes.shape[2]
+    marks, lanes = np.empty(gates, np.float32), np.empty(WIDTH, np.float32)
+    for d in range(len(length)):
+        count = length[d]
+        if count < _LEAST_SAMPLES:
+            continue
+        # The largest of L white samples exceeds t times their mean L (1 - t/L)^(L-1) of the time.
+        high = count * (1 - (1e-2 / count) ** (1 / (count - 1)))
+        extreme = count * (1 - (1e-6 / count) ** (1 / (count - 1)))
+        total = full(0)
+        for gate in range(0, gates, WIDTH):
+            mean = load(planes, (d, POWER_H, gate)) + load(planes, (d, POWER_V, gate))
+            peak = load(planes, (d, PEAK, gate))
+            mark = where(peak > extreme * mean, 4, where(peak > high * mean, 1, 0))
+            store(marks, gate, mark)
+            total += mark
+        store(lanes, 0, total)
+        nearby = 0.0
+        for gate in range(gates if lanes.sum() >= 4 else 0):
+            nearby += marks[gate] - (marks[gate - _WINDOW] if gate >= _WINDOW else 0)
+            found[d] |= nearby >= 4
+    return found
+
+
+@kernel
+def strike_out(flat: Floats, rows: NDArray[np.int64], count: int, hit: NDArray[np.bool_]) -> None:
+    """Make NaN of the samples of one dwell that were hit, and mark their gates in `hit`."""
+    gates = len(hit)
+    power, usual = np.empty((count, gates), np.float32), np.empty(gates, np.float32)
+    for n in range(count):
+        for gate in range(0, gates, WIDTH):
+            total = full(0)
+            for series in (H, V):
+                at = rows[series, n] + 2 * gate
+                low, high = load(flat, at), load(flat, at + WIDTH)
+                total += evens(low * low, high * high) + odds(low * low, high * high)
+            store(power, (n, gate), where(total < np.inf, total, 0))
+    for gate in range(0, gates, WIDTH):
+        # The geometric mean, which a few bursts hardly move, is about 2/3 of the mean.
+        total = seen = full(0)
+        for n in range(count):
+            each = load(power, (n, gate))
+            total, seen = total + where(each > 0, log(each), 0), seen + where(each > 0, 1, 0)
+        store(usual, gate, where(seen > 0, 1.5 * exp(total / at_least(seen, 1)), math.inf))
+
+    ratio, struck = np.empty(gates, np.float32), np.empty(gates, np.float32)
+    for n in range(count):
+        before, after = n - 1 if n else 2, n + 1 if n + 1 < count else n - 2
+        for gate in range(0, gates, WIDTH):
+            each, level = load(power, (n, gate)), load(usual, gate)
+            one, other = load(power, (before, gate)), load(power, (after, gate))
+            beside = at_least(level, at_most(one, other))
+            store(ratio, gate, at_most(each / beside, _RATIO_CAP))
+            beside = at_least(level, at_least(one, other))
+            store(struck, gate, where(each > _SPIKE_RATIO * beside, 1, 0))
+        _mark_bursts(ratio, power[n], usual, struck)
+        for gate in range(gates):
+            if struck[gate]:
+                hit[gate] = True
+                for series in range(len(rows)):
+                    flat[rows[series, n] + 2 * gate] = np.nan
+
+
+@kernel
+def _mark_bursts(ratio: Floats, power: Floats, usual: Floats, struck: Floats) -> None:
+    gates, windows, marked = len(ratio), 0, 0
+    total = burst = 0.0
+    for gate in range(gates):
+        total += ratio[gate] - (ratio[gate - _WINDOW] if gate >= _WINDOW else 0)
+        if total > _BURST_RATIO * _WINDOW:
+            stop = min(gate + 1 + _WINDOW // 2, gates)
+            struck[max(gate + 1 - 3 * _WINDOW // 2, marked) : stop] = 1
+            marked = stop
+            burst += power[max(gate - _WINDOW // 2, 0)]
+            windows += 1
+    if windows >= _WINDOW:
+        burst /= windows
+        for gate in range(gates):
+            if _HIDDEN[0] * burst < usual[gate] < _HIDDEN[1] * burst:
+                struck[gate] = 1
