@@ -6,8 +6,6 @@ For a Gaussian beam of two-way variance σ² in each direction, with c = ln(10)/
     ΔΦDP = c σ² ∇ΦDP·∇ZHV (31, 37)    ξ    = exp(-½ σ² |∇ΦDP|²)  (33, 38; ΦDP in radians)
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,15 +23,6 @@ _PHASE_WINDOW_M = 5000.0  # with less, noise alone predicts a low RHOHV
 _C = np.log(10) / 10
 _NO_AZIMUTH, _NO_ELEVATION = int(Flag.NO_AZIMUTH_GRADIENT), int(Flag.NO_ELEVATION_GRADIENT)
 _ONE_SIDED = int(Flag.ONE_SIDED_GRADIENT)
-
-
-@dataclass(frozen=True, eq=False)
-class BeamFilling:
-    """The indices of a sweep, from the directions whose gradients are known; NaN if none is."""
-
-    fields: dict[str, Floats]
-    flags: NDArray[np.uint32]
-    zdr_curvature_db: Floats  # ½ σ² ∇²ZDR: what a peak of ZDR loses, which gradients do not show
 
 
 def power_field(sweep: Rays) -> str | None:
@@ -75,14 +64,17 @@ def beam_filling(
     along: tuple[Side, Side],
     across: tuple[Side, Side],
     period_deg: float,
-) -> BeamFilling:
-    """The indices, from the two neighbours along the scan and the two across it."""
+) -> tuple[dict[str, Floats], NDArray[np.uint32]]:
+    """The indices and their flags, from the two neighbours along the scan and the two across it.
+
+    An index sums the directions whose gradients are known, and is NaN where neither is.
+    """
     variance_deg2 = own.beamwidth_deg**2 / (16 * np.log(2))  # (16)
     swept_deg = np.nan_to_num(sweep.headers["swept_deg"] * own.along_scale)
     spacing_m = sweep.info.stream.gate_spacing_m
     halves = half_window(_POWER_WINDOW_M, spacing_m), half_window(_PHASE_WINDOW_M, spacing_m)
     shape = (len(sweep), sweep.gates)
-    sums = tuple(np.full(shape, np.nan, np.float32) for _ in range(5))
+    sums = tuple(np.full(shape, np.nan, np.float32) for _ in range(4))
     flags = np.zeros(shape, np.uint32)
     missing = (_NO_ELEVATION, _NO_AZIMUTH) if own.rhi else (_NO_AZIMUTH, _NO_ELEVATION)
     # The antenna's motion during a dwell widens the beam along the scan.
@@ -92,13 +84,13 @@ def beam_filling(
         _add_direction(
             own.planes, *sides, variance, period_deg, *halves, *polarimetric, sums, flags, flag
         )
-    dbzh, zdr, phidp, log_xi, curvature = sums
+    dbzh, zdr, phidp, log_xi = sums
     fields = {"NBF_DBZH": dbzh}
     if "ZDR" in sweep.fields:
         fields["NBF_ZDR"] = zdr
     if "PHIDP" in sweep.fields:
         fields["NBF_PHIDP"], fields["NBF_XI"] = phidp, np.exp(log_xi, out=log_xi)
-    return BeamFilling(fields, flags, curvature)
+    return fields, flags
 
 
 @kernel
@@ -120,11 +112,10 @@ def _add_direction(
     gates = planes.shape[2]
     unknown = np.full(gates, np.nan, np.float32)
     for ray in range(planes.shape[1]):
-        zh, zh_bend = _gradient(planes, lower, upper, ZH, ray, 0.0, power_half)
-        zdr = bend = zhv = phidp = unknown
+        zh, two_sided = _gradient(planes, lower, upper, ZH, ray, 0.0, power_half)
+        zdr = zhv = phidp = unknown
         if has_zdr:
-            zdr, bend = _gradient(planes, lower, upper, ZDR, ray, 0.0, power_half)
-            bend = running_mean(bend, power_half, power_half + 1)
+            zdr = _gradient(planes, lower, upper, ZDR, ray, 0.0, power_half)[0]
         if has_phidp:
             zhv = _gradient(planes, lower, upper, ZHV, ray, 0.0, power_half)[0]
             phidp = _gradient(planes, lower, upper, PHIDP, ray, period_deg, phase_half)[0]
@@ -133,12 +124,11 @@ def _add_direction(
         _add(sums[1][ray], _C * variance, zh, zdr, echo)
         _add(sums[2][ray], _C * variance, zhv, phidp, echo)
         _add(sums[3][ray], -0.5 * (np.pi / 180) ** 2 * variance, phidp, phidp, echo)
-        _add(sums[4][ray], 0.5 * variance, bend, np.ones_like(bend), echo)
         marks = flags[ray]
         for gate in range(gates):
             lacking = np.isnan(zh[gate])
             lacking |= (has_zdr & np.isnan(zdr[gate])) | (has_phidp & np.isnan(phidp[gate]))
-            mark = missing if lacking else _ONE_SIDED if np.isnan(zh_bend[gate]) else 0
+            mark = missing if lacking else 0 if two_sided[gate] else _ONE_SIDED
             marks[gate] |= 0 if np.isnan(echo[gate]) else mark
 
 
@@ -155,8 +145,8 @@ def _add(total: Floats, factor: float, first: Floats, second: Floats, echo: Floa
 @kernel
 def _gradient(
     planes: Floats, lower: Side, upper: Side, quantity: int, ray: int, period_deg: float, half: int
-) -> tuple[Floats, Floats]:
-    """The gradient per degree, averaged along the ray; and each gate's second derivative.
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The gradient per degree, averaged along the ray; and whether a gate had both sides.
 
     Differences are averaged, not values, so that both rays count the same gates. The gradient is
     the mean of the slopes on the two sides, or the one slope that is known.
@@ -164,13 +154,12 @@ def _gradient(
     own = planes[quantity, ray]
     below = _slope(own, lower, quantity, ray, period_deg)
     above = _slope(own, upper, quantity, ray, period_deg)
-    per_deg = np.float32(2 / (upper.distance_deg[ray] - lower.distance_deg[ray]))
-    mean, bend = np.empty_like(own), np.empty_like(own)
+    mean, two_sided = np.empty_like(own), np.empty(len(own), np.bool_)
     for gate in range(len(own)):
         low, high = below[gate], above[gate]
         mean[gate] = high if np.isnan(low) else low if np.isnan(high) else (low + high) / 2
-        bend[gate] = (high - low) * per_deg
-    return running_mean(mean, half, min(half + 1, len(own))), bend
+        two_sided[gate] = not np.isnan(low + high)
+    return running_mean(mean, half, min(half + 1, len(own))), two_sided
 
 
 @kernel

@@ -10,43 +10,43 @@ from rtproc.model.rays import Fields, Floats, Rays
 from rtproc.model.settings import Settings
 from rtproc.model.settings.quality import QualitySettings
 from rtproc.phase.bands import attenuation_db_deg
-from rtproc.phase.profiles import half_window, kernel
+from rtproc.phase.profiles import half_window, kernel, running_mean
 
 QUALIFIED = {"CONF_ZDR": ("ZDR", "ZDR_CORR"), "CONF_KDP": ("KDP",), "CONF_RHOHV": ("RHOHV",)}
 _UNKNOWN = 0.25  # the doubt for an error that cannot be estimated: half its tolerance
-_KDP_REACH_M = 5000.0  # a bias of PHIDP spoils KDP as far away as the fit averages
+_REACH_M = 5000.0  # a bias of PHIDP spoils KDP over the length that the fit averages
+# Root mean square bias for each unit of `_mixture`, in a simulated melting layer.
+_ZDR_DB_PER_MIXTURE, _RHOHV_PER_MIXTURE = 8.0, 0.4
 _DELTA_DEG = 10.0  # backscatter phase is never removed exactly
 _UNKNOWN_BAND_DB_DEG = 0.02  # as at C band
 _SPOILED = int(Flag.SATURATED | Flag.SECOND_TRIP | Flag.SECOND_NOTCH)
 _BLOCK_GATES = 32_768  # rays are taken a few at a time, so that the arithmetic stays in the cache
 
 
-def confidence(
-    sweep: Rays, zdr_curvature_db: Floats, beamwidth_deg: float, settings: Settings
-) -> dict[str, Floats]:
+def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[str, Floats]:
     """The confidence of each of ZDR, KDP and RHOHV that the sweep has, from its other indices."""
-    stream = sweep.info.stream
-    names = [
-        name
+    stream, limits = sweep.info.stream, settings.quality
+    results = {
+        name: np.empty((len(sweep), sweep.gates), np.float32)
         for name, (moment, *_) in QUALIFIED.items()
         if moment in sweep.fields and name in settings.needed_fields
-    ]
-    results = {name: np.empty((len(sweep), sweep.gates), np.float32) for name in names}
+    }
     loss_db_deg = attenuation_db_deg(stream, settings)[1]
     loss_db_deg = _UNKNOWN_BAND_DB_DEG if loss_db_deg is None else loss_db_deg
-    # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
-    beam_km = sweep.range_m / 1000 * np.radians(beamwidth_deg)
-    blind = np.minimum(_UNKNOWN + (beam_km / 2) ** 2, 1).astype(np.float32)
-    reach = half_window(_KDP_REACH_M, stream.gate_spacing_m)
-    limits = settings.quality
+    beam_km = (abs(sweep.range_m) / 1000 * np.radians(beamwidth_deg)).astype(np.float32)
+    reach = half_window(_REACH_M, stream.gate_spacing_m)
     step = max(_BLOCK_GATES // sweep.gates, 1)
-    for first in range(0, len(sweep) if names else 0, step):
+    for first in range(0, len(sweep) if results else 0, step):
         rows = slice(first, first + step)
         block = {name: values[rows] for name, values in sweep.fields.items()}
-        shared = _shared_doubt(block, blind, limits)
+        shared = _shared_doubt(block, beam_km, limits)
+        if "RHOHV" in block:
+            block["mixture"] = _mixture(
+                np.require(block["RHOHV"], np.float32, "CW"), beam_km, reach
+            )
         for name, result in results.items():
             if name == "CONF_ZDR":
-                doubt = _zdr_doubt(block, zdr_curvature_db[rows], loss_db_deg, limits)
+                doubt = _zdr_doubt(block, loss_db_deg, limits)
             elif name == "CONF_KDP":
                 doubt = _kdp_doubt(block, reach, limits)
             else:
@@ -57,8 +57,10 @@ def confidence(
     return results
 
 
-def _shared_doubt(block: Fields, blind: Floats, limits: QualitySettings) -> Floats:
+def _shared_doubt(block: Fields, beam_km: Floats, limits: QualitySettings) -> Floats:
     flags = block["FLAGS"]
+    # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
+    blind = np.minimum(_UNKNOWN + (beam_km / 2) ** 2, 1)
     doubt = blind * (flags & int(Flag.NO_AZIMUTH_GRADIENT) != 0)
     doubt += blind * (flags & int(Flag.NO_ELEVATION_GRADIENT) != 0)
     doubt += flags & _SPOILED != 0
@@ -69,40 +71,55 @@ def _shared_doubt(block: Fields, blind: Floats, limits: QualitySettings) -> Floa
     return doubt
 
 
-def _zdr_doubt(
-    block: Fields, curvature_db: Floats, loss_db_deg: float, limits: QualitySettings
-) -> Floats:
+@kernel
+def _mixture(rhohv: Floats, beam_km: Floats, half: int) -> Floats:
+    """How far RHOHV falls short of rain's, counted in full once the beam is 1 km wide.
+
+    Gradients between tilts miss a layer thinner than the beam, above all the melting layer
+    (Ryzhkov 2007, section 4). But a beam that holds unlike scatterers has a low RHOHV.
+    """
+    mixture = np.empty(rhohv.shape, np.float32)
+    for ray in range(len(rhohv)):
+        mean, out = running_mean(rhohv[ray], half, 1), mixture[ray]
+        for gate in range(len(mean)):
+            out[gate] = (0 if mean[gate] > 0.99 else 0.99 - mean[gate]) * min(beam_km[gate], 1)
+    return mixture
+
+
+def _zdr_doubt(block: Fields, loss_db_deg: float, limits: QualitySettings) -> Floats:
     doubt = _scatter(block, "SD_ZDR", limits.zdr_sd_db)
-    # These are estimates too rough to be trusted to cancel, so each counts on its own.
-    for bias_db in (
-        block.get("NBF_ZDR"),
-        block.get("ANT_ZDR"),
-        block.get("XPOL_ZDR"),
-        curvature_db,
-    ):
-        if bias_db is not None:
-            _add_square(doubt, bias_db, limits.zdr_bias_db, 0.0)
-    if "PHIDP_PROP" not in block:
-        return doubt + np.float32(_UNKNOWN)
-    loss_db = np.float32(limits.attenuation_share * loss_db_deg) * block["PHIDP_PROP"]
-    _add_square(doubt, np.maximum(loss_db, 0), limits.zdr_bias_db, _UNKNOWN)
+    # These estimates are too rough to be trusted to cancel, so each counts on its own.
+    for name in ("ANT_ZDR", "XPOL_ZDR"):
+        if name in block:
+            _add_square(doubt, block[name], limits.zdr_bias_db, _UNKNOWN)
+    _add(doubt, block.get("NBF_ZDR"), limits.zdr_bias_db)
+    _add(doubt, block.get("mixture"), limits.zdr_bias_db / _ZDR_DB_PER_MIXTURE)
+    if limits.attenuation_share * loss_db_deg > 0:
+        path_deg = np.maximum(block["PHIDP_PROP"], 0) if "PHIDP_PROP" in block else None
+        _add(doubt, path_deg, limits.zdr_bias_db / (limits.attenuation_share * loss_db_deg))
     return doubt
 
 
 def _kdp_doubt(block: Fields, reach: int, limits: QualitySettings) -> Floats:
     doubt = _scatter(block, "SD_KDP", limits.kdp_sd_deg_km)
-    if "NBF_PHIDP" in block:
-        _add_square(doubt, _largest_nearby(block["NBF_PHIDP"], reach), limits.phidp_bias_deg, 0.0)
-    if "DELTA" in block:
-        _add_square(doubt, block["DELTA"], _DELTA_DEG, 0.0)
+    nearby_deg = _largest_nearby(block["NBF_PHIDP"], reach) if "NBF_PHIDP" in block else None
+    _add(doubt, nearby_deg, limits.phidp_bias_deg)
+    _add(doubt, block.get("DELTA"), _DELTA_DEG)
     return doubt
 
 
 def _rhohv_doubt(block: Fields, limits: QualitySettings) -> Floats:
     doubt = _scatter(block, "SD_RHOHV", limits.rhohv_sd)
-    if "NBF_XI" in block:
-        _add_square(doubt, 1 - block["NBF_XI"], limits.rhohv_bias, 0.0)
+    _add(doubt, 1 - block["NBF_XI"] if "NBF_XI" in block else None, limits.rhohv_bias)
+    _add(doubt, block["mixture"], limits.rhohv_bias / _RHOHV_PER_MIXTURE)
     return doubt
+
+
+def _add(doubt: Floats, error: Floats | None, tolerance: float) -> None:
+    if error is None:
+        doubt += _UNKNOWN
+    else:
+        _add_square(doubt, error, tolerance, _UNKNOWN)
 
 
 def _scatter(block: Fields, name: str, tolerance: float) -> Floats:

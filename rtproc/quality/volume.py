@@ -101,9 +101,12 @@ class VolumeQuality:
         pulse = stream.pulse_width_s if power.startswith("SNR") else None
         band = round(np.log(radar.wavelength_m) * 3) if radar.wavelength_m else None
         entry = _Entry(surface, (surface.rhi, power, pulse, band))
-        for earlier in self._entries:
-            if earlier.side_of(entry):
-                self._directions.setdefault(entry.family, earlier.side_of(entry))
+        # A new highest or lowest tilt shows which way the scan goes; a return to an old one not.
+        sides = {
+            earlier.side_of(entry) for earlier in self._entries if earlier.family == entry.family
+        }
+        if sides in ({1}, {-1}):
+            self._directions[entry.family] = sides.pop()
         # A repeated tilt replaces the older one, unless it is the poorer half of a split cut.
         self._entries = [
             earlier
@@ -115,14 +118,14 @@ class VolumeQuality:
         return entry
 
     def _forget(self) -> None:
-        """Drops the oldest tilts but the lowest two, to which many scans return."""
+        """Drops the oldest tilts but the lowest two and the highest, to which scans return."""
         while len(self._entries) > 2 and (
             len(self._entries) > _MAX_SURFACES
             or sum(entry.surface.planes.size for entry in self._entries) > 4 * _MAX_SURFACE_GATES
         ):
             tilts = [entry for entry in self._entries if not entry.surface.rhi]
-            lowest = sorted(tilts, key=lambda entry: entry.surface.fixed_deg)[:2]
-            spare = [entry for entry in self._entries[:-2] if entry not in lowest]
+            tilts.sort(key=lambda entry: entry.surface.fixed_deg)
+            spare = [entry for entry in self._entries[:-2] if entry not in tilts[:2] + tilts[-1:]]
             self._entries.remove((spare or self._entries)[0])
 
     def _is_full(self) -> bool:
@@ -149,7 +152,7 @@ class VolumeQuality:
         if entry is None:
             return dataclasses.replace(sweep, final=final)
         own, stream = entry.surface, sweep.info.stream
-        notes = _Notes()
+        notes = SweepNotes()
         if not (stream.radar.beamwidth_h_deg or stream.radar.beamwidth_v_deg):
             notes.note(
                 f"the beamwidth is unknown, so the indices assume {DEFAULT_BEAMWIDTH_DEG:g}° "
@@ -159,20 +162,25 @@ class VolumeQuality:
         if entry.family is not None:
             along = own.side_within(-1), own.side_within(1)
             across = own.side_in(self._neighbour(entry, -1)), own.side_in(self._neighbour(entry, 1))
-        filling = beam_filling(sweep, own, along, across, period_deg(stream, self._settings))
+        period = period_deg(stream, self._settings)
+        indices, flags = beam_filling(sweep, own, along, across, period)
+        if _phase_falls(sweep):
+            notes.note(
+                "PHIDP falls through heavy rain, so its sign is probably reversed (set radar.flip_phidp)"
+            )
 
-        fields = sweep.fields | filling.fields
+        fields = sweep.fields | indices
         if context.hurry:
             if "ANT_ZDR" in self._needed:
                 notes.note("no ANT_ZDR: it was left out to keep up with the radar")
         else:
             fields |= self._antenna.fields(sweep, notes)
-        fields["FLAGS"] = sweep["FLAGS"] | filling.flags | self._beyond_tolerance(fields)
+        fields["FLAGS"] = sweep["FLAGS"] | flags | self._beyond_tolerance(fields)
         result = dataclasses.replace(sweep, fields=fields)
-        fields |= confidence(result, filling.zdr_curvature_db, own.beamwidth_deg, self._settings)
+        fields |= confidence(result, own.beamwidth_deg, self._settings)
         if self._settings.quality.min_confidence > 0:
             gate_by_confidence(fields, self._settings.quality.min_confidence)
-        for name in filling.fields.keys() - self._needed:
+        for name in indices.keys() - self._needed:
             del fields[name]
         texts = tuple(dict.fromkeys([*sweep.notes, *notes.texts]))
         return dataclasses.replace(result, final=final, notes=texts)
@@ -188,8 +196,15 @@ class VolumeQuality:
         return beyond * np.uint32(Flag.BEAM_FILLING)
 
 
-class _Notes(Context):
-    """Keeps a sweep's notes with that sweep, which is not the one that the pipeline is on."""
+def _phase_falls(sweep: Sweep) -> bool:
+    if "KDP" not in sweep.fields or "DBZH" not in sweep.fields:
+        return False
+    kdp = sweep["KDP"][::4][sweep["DBZH"][::4] > 40]
+    return np.count_nonzero(kdp < -0.3) > max(0.6 * len(kdp), 50)
+
+
+class SweepNotes(Context):
+    """Gathers the notes about one sweep, which need not be the one that a pipeline is on."""
 
     def __init__(self) -> None:
         self.texts: list[str] = []

@@ -205,6 +205,16 @@ def test_provisional_then_final():
     assert has(steps[0][0], NO_EL).all() and not has(steps[1][0], NO_EL).any()
 
 
+@pytest.mark.parametrize(
+    "elevations", [[0.5, 0.9, 1.3, 0.5, 1.8, 2.4], [2.5, 2, 1.5, 1, 0.5, 3.5, 4.5, 5.5]]
+)
+def test_a_tilt_waits_for_its_neighbour_when_the_scan_turns_back(elevations):
+    for elevation, result in zip(elevations, finals(tilts(BOTH, elevations)), strict=True):
+        inner = min(elevations) < elevation < max(elevations)
+        first = result.info.sweep_index == 0
+        assert has(result, Flag.ONE_SIDED_GRADIENT)[4].all() == (first or not inner)
+
+
 def test_a_radar_that_never_leaves_its_tilt_holds_few_sweeps():
     quality = VolumeQuality(Settings())
     given_back = sum(len(quality.add(each, Context())) for each in tilts(BOTH, [0.5] * 12))

@@ -1,0 +1,69 @@
+"""The simulated squall line with its indices, beside the truth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.model.rays import Sweep
+from rtproc.model.settings import Settings
+from rtproc.model.stages import Context
+from rtproc.phase.stage import PhaseStage
+from rtproc.quality.coupling import add_coupling_bound
+from rtproc.quality.volume import VolumeQuality
+from rtproc.simulation.sweeps import moment_sweeps
+from rtproc.simulation.truth import Truth, true_sweeps
+
+MIN_SNR_DB = 10.0
+_FAR = {"gates": 480, "gate_spacing_m": 250, "pulses_per_ray": 64, "prt_s": 0.001}
+SCENES: dict[str, dict[str, Any]] = {
+    "C band": {"simulation": {"pulses_per_ray": 64}},
+    "S band, hail, beams 0.93° and 0.90°": {
+        "simulation": {**_FAR, "band": "S", "hail": True, "seed": 1},
+        "radar": {"beamwidth_h_deg": 0.93, "beamwidth_v_deg": 0.90},
+    },
+    "X band, beam 1.5°": {
+        "simulation": {"band": "X", "pulses_per_ray": 64, "elevations_deg": (1, 2.5, 4), "seed": 2},
+        "radar": {"beamwidth_h_deg": 1.5, "beamwidth_v_deg": 1.5},
+    },
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """Each accessor gives one value for every gate of the volume with an SNR above 10 dB."""
+
+    sweeps: list[Sweep]
+    truths: list[Truth]
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Case":
+        return cls(with_indices(moment_sweeps(settings), settings), true_sweeps(settings))
+
+    def found(self, name: str) -> NDArray[Any]:
+        return self._gates(self.sweeps, name)
+
+    def beam(self, name: str) -> NDArray[Any]:
+        return self._gates([truth.beam for truth in self.truths], name)
+
+    def axis(self, name: str) -> NDArray[Any]:
+        return self._gates([truth.axis for truth in self.truths], name)
+
+    def _gates(self, sweeps: list[Sweep], name: str) -> NDArray[Any]:
+        pairs = zip(sweeps, self.truths, strict=True)
+        return np.concatenate([sweep[name][_strong(truth)] for sweep, truth in pairs])
+
+
+def _strong(truth: Truth) -> NDArray[np.bool_]:
+    return (truth.beam["SNRH"] > MIN_SNR_DB) & np.isfinite(truth.axis["ZDR"])
+
+
+def with_indices(sweeps: list[Sweep], settings: Settings) -> list[Sweep]:
+    phase, quality, context = PhaseStage(settings), VolumeQuality(settings), Context()
+    results = []
+    for sweep in sweeps:
+        phase(sweep, context)
+        add_coupling_bound(sweep, settings)
+        results += quality.add(sweep, context)
+    return results + quality.finish(context)

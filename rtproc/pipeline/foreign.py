@@ -1,0 +1,106 @@
+"""The stages after the moments, run over sweeps that another processor made."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rtproc.files.read import read_volumes
+from rtproc.files.writer import VolumeWriter
+from rtproc.model.errors import InputError
+from rtproc.model.fields import FIELDS
+from rtproc.model.flags import Flag
+from rtproc.model.pulses import Damage
+from rtproc.model.rays import Sweep
+from rtproc.model.settings import Settings
+from rtproc.model.stages import Context
+from rtproc.model.version import VERSION
+from rtproc.phase.period import find_period_deg
+from rtproc.phase.stage import PhaseStage
+from rtproc.pipeline.chain import SweepChain, check_settings
+from rtproc.pipeline.stats import Stats
+from rtproc.quality.assumed_errors import add_assumed_errors
+from rtproc.quality.coupling import add_coupling_bound
+from rtproc.quality.volume import SweepNotes
+
+# What an earlier run may have left in a file, and this one finds anew.
+_STAGES = ("coupling", "indices", "confidence", "rain")
+_FLAGS = (
+    Flag.NO_AZIMUTH_GRADIENT | Flag.NO_ELEVATION_GRADIENT | Flag.ONE_SIDED_GRADIENT
+    | Flag.BEAM_FILLING | Flag.HAIL | Flag.MELTING_LAYER
+)  # fmt: skip
+
+
+def process_moment_files(
+    inputs: Sequence[Path], folder: Path, settings: Settings
+) -> tuple[Stats, list[Path]]:
+    """What was done, and the files written. A file that cannot be read is counted as damage."""
+    check_settings(settings)
+    stats, refusals = Stats(), []
+    writer = None
+    for volume in read_volumes(inputs, settings, refused=refusals.append):
+        writer = writer or VolumeWriter(folder, settings)
+        for sweep in add_quality(volume, settings, stats):
+            stats.count("sweeps")
+            stats.count("rays", len(sweep))
+            for note in sweep.notes:
+                stats.note(note)
+            writer.sweep(sweep)
+        writer.end_volume()
+        stats.count("volumes")
+    if writer is None:
+        raise InputError("\n".join(map(str, refusals[:20])) or f"{inputs[0]}: holds no sweeps")
+    for refusal in refusals:
+        place, _, cause = str(refusal).partition(": ")
+        stats.damage(Damage("refused_files", place, cause))
+    return stats, writer.written
+
+
+def add_quality(
+    volume: Sequence[Sweep], settings: Settings, stats: Stats | None = None
+) -> Iterator[Sweep]:
+    """The sweeps of one volume, with all that their moments allow. The input is not changed."""
+    provenance = {"version": VERSION, "settings": settings.model_dump(mode="json")}
+    assumed: tuple[str, ...] = ()
+    phases = [sweep["PHIDP"] for sweep in volume if "PHIDP" in sweep.fields]
+    if phases and settings.phase.period_deg is None:
+        alternates = any(sweep.info.stream.mode.alternates for sweep in volume)
+        period_deg = 180 if alternates else find_period_deg(phases)
+        phase = settings.phase.model_copy(update={"period_deg": period_deg})
+        settings = settings.model_copy(update={"phase": phase})
+        assumed = (
+            f"PHIDP is taken to repeat every {period_deg}° (phase.period_deg overrides this)",
+        )
+
+    phase_stage = PhaseStage(settings)
+    chain = SweepChain(settings, stats or Stats(), provisional=False)
+    for sweep in map(_moments_only, volume):
+        notes = SweepNotes()
+        stated_kdp = sweep.fields.get("KDP")
+        # The phase comes first: its own scatter is a better guide than an assumed error.
+        phase_stage(sweep, notes)
+        add_coupling_bound(sweep, settings)
+        add_assumed_errors(sweep, settings, notes)
+        if stated_kdp is not None:
+            replaced = sweep["KDP"] is not stated_kdp
+            notes.note(
+                "the file's KDP is replaced by one from PHIDP"
+                if replaced
+                else "KDP is the file's own"
+            )
+        texts = (*sweep.notes, *(assumed if "PHIDP" in sweep.fields else ()), *notes.texts)
+        sweep = dataclasses.replace(
+            sweep, notes=tuple(dict.fromkeys(texts)), provenance={**sweep.provenance, **provenance}
+        )
+        yield from chain.add(sweep, Context())
+    yield from chain.finish(Context())
+
+
+def _moments_only(sweep: Sweep) -> Sweep:
+    """A copy that may be added to. Results of the phase stay until new ones replace them."""
+    fields = {
+        name: values for name, values in sweep.fields.items() if FIELDS[name].stage not in _STAGES
+    }
+    fields["FLAGS"] = sweep["FLAGS"] & ~np.uint32(_FLAGS)
+    return dataclasses.replace(sweep, headers=sweep.headers.copy(), fields=fields)
