@@ -1,0 +1,294 @@
+"""Fitting a Gaussian spectrum to one gate by maximum likelihood, with or without clutter.
+
+With the Doppler shift taken out, the series' components along the model's eigenvectors are
+independent, with variance S λ + N. Clutter modes of any strength are nuisance parameters, so the
+likelihood is the restricted one (Patterson and Thompson 1971), which allows for the weather that
+leaves with them. It is climbed by Fisher scoring. H and V count as one series: their powers add.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from rtproc.model.rays import Floats
+from rtproc.moments.lanes import WIDTH, full, log
+from rtproc.moments.spectral.folded import ROWS, Work, project, pulse_pair, set_phases, turn
+from rtproc.moments.spectral.tables import COUPLING, SLOPE, VALUE, WIDTH_STEP, WeatherTables
+from rtproc.moments.spectral.vectors import (
+    add_multiple,
+    clip,
+    dot,
+    get,
+    inlined,
+    merged,
+    part,
+    put,
+    total,
+)
+
+# The model's noise is at least this share of its signal. Lower down, real spectra are not Gaussian.
+DYNAMIC_RANGE = 3e-4
+NEGLIGIBLE_SNR = 0.05  # of a component
+MOST_STEPS = 6
+PRIOR_SPREAD = 0.6  # of the logarithm of the width, under clutter
+SETTLED = 3.0  # a step's squared length in standard errors, below which it is the last
+
+
+class Model(NamedTuple):
+    power: float
+    place: float  # on the grid of widths
+    doppler: float
+    noise: float  # as stated, or the white floor of the spectrum if that is clearly higher
+
+
+class Step(NamedTuple):
+    """What one look at the likelihood gives."""
+
+    model: Model  # the better one
+    cost: float  # minus the log-likelihood of weather and noise, outside the clutter modes
+    settled: bool
+    place: int  # the width that was looked at
+    count: int  # its components of each parity that were formed
+    unit: float  # the noise that it assumed
+    power_variance: float  # relative, of one segment
+    doppler_variance: float
+
+
+@inlined
+def width_at(tables: WeatherTables, place: float) -> float:
+    return tables.offset * (math.exp(place * WIDTH_STEP) - 1)
+
+
+@inlined
+def place_of(tables: WeatherTables, width: float) -> float:
+    return clip(math.log(1 + width / tables.offset) / WIDTH_STEP, 0.0, len(tables.values) - 1.0)
+
+
+@inlined
+def wrapped(tables: WeatherTables, doppler: float) -> float:
+    period = tables.aliases / tables.short
+    return doppler - period * math.floor(doppler / period + 0.5)
+
+
+@part
+def first_guess(x: Floats, tables: WeatherTables, noise: float, share: float) -> Model:
+    """By pulse pair. `share` of the noise is left in the series."""
+    at_short, at_long, power = pulse_pair(x, tables)
+    doppler = cmath.phase(at_short) / (2 * math.pi * tables.short)
+    if tables.aliases > 1:
+        best, folded = -math.inf, doppler
+        for alias in range(tables.aliases):
+            trial = wrapped(tables, folded + alias / tables.short)
+            agreement = (at_long * cmath.rect(1.0, -2 * math.pi * trial * tables.long)).real
+            if agreement > best:
+                best, doppler = agreement, trial
+    signal = max(power - share * noise, 0.05 * noise, 1e-12)
+    coherence = math.sqrt(at_short.real**2 + at_short.imag**2) / signal
+    # Noise can make the width look like zero, from where the climb is long.
+    doubt = 0.3 * noise / (signal * math.sqrt(0.5 * tables.half * len(x)))
+    decay = -math.log(clip(coherence, 0.15, 1 - min(doubt, 0.1)))
+    width = math.sqrt(decay / 2) / (math.pi * tables.short)
+    return Model(signal, place_of(tables, width), doppler, noise)
+
+
+@part
+def _regress(work: Work, rows: int, order: int, count: int, unit: float) -> tuple[float, float]:
+    """Fit the clutter modes to the components, weighted by the weather's inverse covariance.
+
+    That is (I - U g U')/N, where g is each component's share of signal. The components become
+    residuals. Returns the energy that the modes explain, and their log-determinant.
+    """
+    modes, whitened, factor, gains = work.modes, work.whitened, work.factor, work.gains
+    y, scores, amounts = work.components, work.scores, work.amounts
+    explained, determinant = 0.0, 1.0
+    for j in range(order):
+        for parity in range(2):
+            for k in range(0, count, WIDTH):
+                mode = get(modes, (j, parity, k))
+                put(whitened, (j, parity, k), mode)
+                put(gains, (1, parity, k), mode * (get(gains, (0, parity, k)) - 1))
+        pivot = 1.0 + dot(gains, 1, modes, j, count)
+        for i in range(j):
+            factor[j, i] = dot(gains, 1, whitened, i, count)
+            pivot -= factor[j, i] ** 2
+        for i in range(j):
+            add_multiple(whitened, j, -factor[j, i], whitened, i, count)
+        pivot = max(pivot, 2e-6)
+        determinant *= pivot
+        factor[j, j] = math.sqrt(pivot)
+        work.excess[1, j] = pivot / unit
+        inverse = 1 / factor[j, j]
+        for parity in range(2):
+            for k in range(0, count, WIDTH):
+                mode = get(whitened, (j, parity, k)) * inverse
+                put(whitened, (j, parity, k), mode)
+                put(gains, (1, parity, k), mode * (get(gains, (0, parity, k)) - 1))
+        for row in range(rows):
+            scores[j, row] = dot(gains, 1, y, row, count)
+            explained += scores[j, row] ** 2
+    for j in range(order):
+        square = 0.0
+        for row in range(rows):
+            add_multiple(y, row, -scores[j, row], whitened, j, count)
+            for i in range(j, order):
+                scores[j, row] += factor[i, j] * amounts[i, row]
+            square += scores[j, row] ** 2
+        work.excess[0, j] = square * ROWS / (rows * unit)
+    return explained, math.log(determinant)
+
+
+@part
+def look(
+    x: Floats,
+    energy: float,
+    order: int,
+    model: Model,
+    noise: float,
+    floor: float,
+    usual_place: float,
+    tables: WeatherTables,
+    modes: Floats,
+    work: Work,
+) -> Step:
+    """The likelihood of `model` for series that lack the first `order` modes, and a scoring step.
+
+    The assumed noise is at least `floor`. If `usual_place` is not negative, a weak prior draws the
+    width towards it.
+    """
+    values, half, rows = tables.values, tables.half, len(x)
+    y, whitened, gains = work.components, work.whitened, work.gains
+    segments = rows // ROWS
+    place = int(clip(model.place, 0.0, len(values) - 1.0) + 0.5)
+    unit = max(model.noise, floor, DYNAMIC_RANGE * model.power)
+    absent = 1 - model.noise / unit  # assumed noise that the series lack: add what it would give
+    snr, per_unit = model.power / unit, 1 / (unit * segments)
+    count = WIDTH
+    while count < half and values[place, VALUE, 0, count] * snr > NEGLIGIBLE_SNR:
+        count += WIDTH
+
+    set_phases(tables.times, model.doppler, work.phases)
+    for row in range(0, rows, ROWS):
+        turn(x, row, half, work.phases, work.turned)
+        project(work.turned, 0, tables.vectors, place, count, y, row)
+    for mode in range(0, order, ROWS):
+        turn(modes, mode, half, work.phases, work.turned)
+        project(work.turned, 0, tables.vectors, place, count, work.modes, mode)
+
+    logs = taken = shares = full(0)
+    for k in range(0, count, WIDTH):
+        product = full(1)
+        for parity in range(2):
+            variance = 1 + snr * get(values, (place, VALUE, parity, k))
+            gain, square = 1 / variance, full(0)
+            put(gains, (0, parity, k), gain)
+            for row in range(rows):
+                square += get(y, (row, parity, k)) * get(y, (row, parity, k))
+            product, taken, shares = (
+                product * variance,
+                taken + square * (1 - gain),
+                shares + (1 - gain),
+            )
+        logs += log(product)
+    put(gains, (0, 0, count), full(0))  # the last odd component has no next one
+    misfit, restriction = energy - total(taken), 0.0
+    if order:
+        explained, restriction = _regress(work, rows, order, count, unit)
+        misfit -= explained
+
+    # Scores (s) and information (i) of log power, width place and Doppler frequency: p, w and f.
+    s_p = s_w = s_f = i_pp = i_pw = i_ww = i_pf = i_wf = i_ff = full(0)
+    inside = leverages = tail = full(0)
+    for parity in range(2):
+        other = 1 - parity
+        for k in range(0, count, WIDTH):
+            after = k + parity
+            square = cross = own = shared = full(0)
+            for row in range(rows):
+                residual = get(y, (row, parity, k))
+                square += residual * residual
+                cross += residual * get(y, (row, other, after))
+            for j in range(order):
+                mode = get(whitened, (j, parity, k))
+                own += mode * mode
+                shared += mode * get(whitened, (j, other, after))
+            gain, next_gain = get(gains, (0, parity, k)), get(gains, (0, other, after))
+            left = 1 - own * gain
+            surplus = square * gain * per_unit - left * (1 - absent * gain)
+            by_p, by_w = 1 - gain, snr * gain * get(values, (place, SLOPE, parity, k))
+            coupling = snr * get(values, (place, COUPLING, parity, k))
+            by_f = coupling * gain * next_gain
+            next_by_w = snr * next_gain * get(values, (place, SLOPE, other, after))
+            s_p, s_w = s_p + by_p * surplus, s_w + by_w * surplus
+            s_f += 2 * by_f * (cross * per_unit + shared)
+            i_pp, i_pw = i_pp + left * by_p * by_p, i_pw + left * by_p * by_w
+            i_ww, i_ff = i_ww + left * by_w * by_w, i_ff + 2 * left * by_f * coupling
+            i_pf -= shared * by_f * (by_p + 1 - next_gain)
+            i_wf -= shared * by_f * (by_w + next_by_w)
+            inside, leverages = inside + square * gain, leverages + own * gain
+            tail += by_w * by_w * surplus
+
+    cost = (
+        2 * half * math.log(unit) + total(logs) + absent * (2 * half - total(shares))
+    ) * segments
+    cost += misfit / unit
+
+    # What lies outside both the weather's components and the clutter's is the spectrum's floor.
+    outside = 2 * (half - min(count, half)) - order + total(leverages)
+    level = model.noise
+    if outside >= 4:
+        level = (misfit - total(inside)) / (outside * segments)
+        if not level > noise * (1 + 3 / math.sqrt(outside * segments)):
+            level = noise
+
+    # Small ridges keep the step finite where the data say nothing.
+    scale = width_at(tables, place) + tables.offset
+    pp, pw, ww = total(i_pp) + 0.1, total(i_pw), total(i_ww) + 0.005
+    pf, wf, ff = total(i_pf), total(i_wf), total(i_ff) + 0.5 / scale**2
+    sp, sw, sf = total(s_p), total(s_w), total(s_f)
+    # Variances respond exponentially, so a linear step overshoots upward and falls short downward.
+    ratio = clip(1 + total(tail) / ww, 0.1, 1e4)
+    stride = math.log(ratio) / (ratio - 1) if abs(ratio - 1) > 1e-3 else 1.0
+    if usual_place >= 0:
+        pull = (WIDTH_STEP / PRIOR_SPREAD) ** 2 / segments
+        sw, ww = sw + pull * (usual_place - place), ww + pull
+    # Eliminate frequency, then width.
+    pp, pw, ww = pp - pf * pf / ff, pw - pf * wf / ff, max(ww - wf * wf / ff, 0.1 * ww)
+    rp, rw = sp - pf * sf / ff, sw - wf * sf / ff
+    pp_alone = max(pp - pw * pw / ww, 0.1)
+    dp = (rp - pw * rw / ww) / pp_alone
+    dw = (rw - pw * dp) / ww
+    df = (sf - pf * dp - wf * dw) / ff
+    length = sp * dp + sw * dw + sf * df
+    if length > SETTLED:
+        dp, dw, df = dp * stride, dw * stride, df * stride
+    dp = clip(dp, -1.0, 1.0)
+    better = Model(
+        model.power * math.exp(dp),
+        clip(place + clip(dw, -4.0, 4.0), 0.0, len(values) - 1.0),
+        model.doppler + clip(df, -0.7 * scale, 0.7 * scale),
+        level,
+    )
+    same_floor = 0.7 < max(level, floor, DYNAMIC_RANGE * model.power) / unit < 1.4
+    at_end = place == 0 and dw < 0 and abs(df) < 0.01 * scale
+    settled = same_floor and (length < SETTLED or at_end)
+    cost -= segments * clip(0.5 * length, 0.0, 0.5 * SETTLED)
+    spread = (1 + (wf * wf / ww + (pf - pw * wf / ww) ** 2 / pp_alone) / ff) / ff
+    return Step(better, cost, settled, place, count, unit, 1 / pp_alone, spread)
+
+
+@merged
+def fit_weather(
+    x: Floats,
+    energy: float,
+    guess: Model,
+    tables: WeatherTables,
+    modes: Floats,
+    work: Work,
+) -> Step:
+    """The likeliest weather in a gate without clutter."""
+    step = look(x, energy, 0, guess, guess.noise, 0.0, -1.0, tables, modes, work)
+    for _ in range(MOST_STEPS - 1):
+        if step.settled:
+            break
+        step = look(x, energy, 0, step.model, guess.noise, 0.0, -1.0, tables, modes, work)
+    return step
