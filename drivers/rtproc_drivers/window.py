@@ -21,7 +21,7 @@ from rtproc.model.driver import Damage, InputError, Source
 
 Bytes = NDArray[np.uint8]
 
-WINDOW_BYTES = 16 * 2**20
+_MAPPED_BYTES = 32 * 2**20
 HEAD_BYTES = 64 * 2**10
 POLL_S = 0.02
 _STREAM_BYTES = 8 * 2**20
@@ -112,7 +112,7 @@ class _MappedWindow(Window):
         self._source, self._file, self._size = source, file, size
 
     def _extend(self) -> None:
-        end = min(self._size, self.start + len(self.data) + WINDOW_BYTES)
+        end = min(self._size, self.start + len(self.data) + _MAPPED_BYTES)
         lead = self.start % mmap.ALLOCATIONGRANULARITY
         try:
             mapped = _map(self._file, self.start - lead, end)

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
+from rtproc_drivers.arrays.description import described_file, description_for
 from rtproc_drivers.window import HEAD_BYTES, GrowingSource, is_compressed, read_head
 
 from rtproc.model.driver import Damage, Driver, PulseBlock, Source
 from rtproc.model.errors import InputError, SettingsError
 from rtproc.model.settings import Settings
+from rtproc.model.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +76,7 @@ def list_files(locations: Iterable[str], settings: Settings) -> list[str]:
             raise InputError(f"{location}: the folder holds no recording that a driver recognises")
         paths += found
     # A description and its array file are one recording, also when a wildcard names both.
-    described = {_described_file(path) for path in paths if path.lower().endswith(".toml")}
+    described = {described_file(Path(path)) for path in paths if _is_toml(path)}
     return [path for path in paths if os.path.realpath(path) not in described]
 
 
@@ -145,7 +147,7 @@ def _read_file(source: Source, settings: Settings, drivers: dict[str, Driver]) -
         yield Damage("unreadable", path, str(error).removeprefix(f"{path}: "))
     else:
         if not reported and not source.stopping():
-            log.warning("%s: holds no pulses", path)
+            log.warning("%s: holds no pulses", printable(path, 4096))
 
 
 class _Reader:
@@ -186,6 +188,8 @@ class _Reader:
     def follow(self, location: str) -> Items:
         """Read the files in the order of their names, and each one while it grows."""
         folder = _Followed(location)
+        if self._settings.input.follow == "newest":
+            folder.skip_to_last()
         done = 0
         while not self._stopping():
             path = folder.next_file()
@@ -194,7 +198,8 @@ class _Reader:
                 time.sleep(_LIST_EVERY_S / 5)
                 continue
             folder.mark_read(path)
-            if path == location or _is_recording(path, self._settings):
+            # A description is found through its array file.
+            if path == location or (_is_recording(path, self._settings) and not _is_toml(path)):
                 yield from _read_file(source, self._settings, self._drivers)
                 done += _size(path)
                 self._progress(done, done)
@@ -224,18 +229,25 @@ class _Followed:
     def next_file(self) -> str | None:
         return next(iter(self._unread()), None)
 
+    def skip_to_last(self) -> None:
+        paths = self._unread()
+        last = next((path for path in reversed(paths) if _looks_like_pulses(path)), None)
+        if last is not None:
+            self._read.update(paths[: paths.index(last)])
+            self._waiting = paths[paths.index(last) :]
+
     def mark_read(self, path: str) -> None:
         self._read.add(path)
         self._waiting = [other for other in self._waiting if other != path]
 
     def has_successor(self, path: str) -> bool:
-        return any(other != path for other in self._unread())
+        return any(other != path and _looks_like_pulses(other) for other in self._unread())
 
     def is_growing(self, path: str) -> bool:
         """A recorder has finished a file when it has begun the next, or removed this one."""
         if not os.path.exists(path):
             return False
-        return not (_is_settled(path) and any(map(_looks_like_pulses, self._unread())))
+        return not (_is_settled(path) and self.has_successor(path))
 
     def _unread(self) -> list[str]:
         if time.monotonic() >= self._listed_at + _LIST_EVERY_S:
@@ -295,14 +307,17 @@ def _is_recording(path: str, settings: Settings) -> bool:
     try:
         name = driver_for(path, settings)
     except UnknownFormat:
-        log.warning("%s: is not I/Q in a known format, and is left out", path)
+        log.warning("%s: is not I/Q in a known format, and is left out", printable(path, 4096))
         return False
     except InputError:
         return True
-    if name == "array" and not path.lower().endswith(".toml"):
-        from rtproc_drivers.arrays.description import description_for
-
-        return description_for(Path(path), settings.input.options) is not None
+    if (
+        name == "array"
+        and not _is_toml(path)
+        and not description_for(Path(path), settings.input.options)
+    ):
+        log.warning("%s: has no description beside it, and is left out", printable(path, 4096))
+        return False
     return True
 
 
@@ -311,13 +326,11 @@ def _looks_like_pulses(path: str) -> bool:
         head = read_head(path)
     except InputError:
         return False
-    return any(driver.recognises(head, path) for driver in _working_drivers().values())
+    return not _is_toml(path) and any(d.recognises(head, path) for d in _working_drivers().values())
 
 
-def _described_file(path: str) -> str | None:
-    from rtproc_drivers.arrays.description import described_file
-
-    return described_file(Path(path))
+def _is_toml(path: str) -> bool:
+    return path.lower().endswith(".toml")
 
 
 def _is_settled(path: str) -> bool:

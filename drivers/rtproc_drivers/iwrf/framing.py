@@ -21,9 +21,10 @@ from rtproc_drivers.records import Ints, records_at
 from rtproc_drivers.window import Bytes, Window
 
 _HEADER_BYTES = iwrf.HEADER.itemsize
-_PULSE_BYTES = iwrf.PULSE.itemsize
+_PULSE_BYTES = iwrf.PULSE_BYTES
 _ID_AND_LENGTH = {order: struct.Struct(order + "ii").unpack_from for order in "<>"}
 _ID_HALF = re.compile(rb"ww(?:(?<=[\0\1]ww)|(?=[\0\1]))")  # 0x7777, in either byte order
+_WORTH_WAITING_BYTES = 2**16  # a packet up to this long is not looked at until it is whole
 _STEPS = 24  # packets walked one by one between guesses at a pattern
 
 
@@ -80,6 +81,8 @@ class Framer:
         bounds = _walk(data, at, order, self._most)
         if _order_at(data, int(bounds[-1])) is None:
             bounds = bounds[:-1]  # nothing vouches for the last one
+        if len(bounds) < 2:
+            return (yield from self._examine(at, order))
         packets = self._packets(bounds[:-1], order)
         count = self._count_sound(packets, np.diff(bounds))
         # Damage tends to cluster: do not check a whole window ahead of each bad packet.
@@ -92,9 +95,7 @@ class Framer:
     def _packets(self, offsets: Ints, order: str) -> Packets:
         data = self._window.data
         ids = records_at(data, offsets, "<i4", order)
-        # A pulse too short for its own header is never sound; it only has to be safe to copy.
-        starts = np.minimum(offsets[ids == PULSE_ID], len(data) - _PULSE_BYTES)
-        pulses = records_at(data, starts, iwrf.PULSE, order)
+        pulses = records_at(data, offsets[ids == PULSE_ID], iwrf.PULSE, order)
         return Packets(data, self._window.start, order, offsets, ids, pulses)
 
     def _count_sound(self, packets: Packets, lengths: Ints) -> int:
@@ -121,6 +122,8 @@ class Framer:
         packet_id, stated = _ID_AND_LENGTH[order](data, at)
         if packet_id == PULSE_ID and left < _PULSE_BYTES:
             return (yield from self._cut_short(at))
+        if left < stated <= _WORTH_WAITING_BYTES and not window.ended:
+            return None
         length = _true_length(data, at, order)
         if not length:
             self._garbage_from = window.start + at
@@ -286,7 +289,7 @@ def _follows(packet: Packets, data: Bytes, at: int) -> bool:
     if any(counter(data, at + place) == counter(packet.data, own + place) + 1 for place in places):
         return True
     # A stream that does not count its packets gives no sign that one is missing.
-    uncounted = counter(data, at + 8) == counter(packet.data, own + 8)
+    uncounted = counter(packet.data, own + 8) in (0, counter(data, at + 8))
     both_pulses = len(packet.pulses) and counter(data, at) % 2**32 == PULSE_ID
     return uncounted and _order_at(data, at) is not None and not both_pulses
 

@@ -103,8 +103,9 @@ CALIBRATION = layout(
 CALIBRATION_FLOATS = slice(56, 284)
 EVENT = layout(72, sweep=(56, "2i4"), volume=(64, "2i4"))  # each is (starts, ends)
 BURST = layout(92, sequence=(56, "i8"), phase_deg=(88, "f4"))
+PULSE_BYTES = 256
 PULSE = layout(
-    256,
+    240,  # less the spare end: columns of records 256 bytes apart would crowd few cache sets
     **_HEADER,
     sequence=(56, "i8"),
     scan_mode=(64, "i4"),

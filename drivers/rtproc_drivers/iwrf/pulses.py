@@ -117,7 +117,7 @@ def _decode(pulses: Pulses, channels: int, gates: NDArray[Any], burst: int) -> N
     records = pulses.records
     encoding = int(records["encoding"][0])
     dtype = pulses.order + iwrf.STORED_AS[encoding]
-    payloads = pulses.offsets + iwrf.PULSE.itemsize
+    payloads = pulses.offsets + iwrf.PULSE_BYTES
     stored = samples_at(pulses.data, payloads, channels, gates, dtype, burst)
     if encoding == iwrf.FLOAT32 or (encoding == iwrf.SCALED_INT16 and not records["offset"][0]):
         return stored

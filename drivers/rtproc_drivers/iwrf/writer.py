@@ -12,7 +12,7 @@ from rtproc_drivers.iwrf.packets import MISSING
 
 _SCAN_CODES = np.array([iwrf.SCAN_CODES[mode][0] for mode in ScanMode])
 _STAGGER_CODES = {2: 2 / 3, 3: 3 / 4, 4: 4 / 5}
-_HEADER_BYTES = iwrf.PULSE.itemsize
+_HEADER_BYTES = iwrf.PULSE_BYTES
 
 
 class Writable(Protocol):
@@ -71,7 +71,8 @@ class IwrfWriter:
         lengths = _HEADER_BYTES + 2 * channels * samples.itemsize * gates.astype(np.int64)
         records = _pulse_records(block, gates)
         self._stamp(records, iwrf.PULSE_ID, lengths, block.headers["time_ns"])
-        heads = records.view(np.uint8).reshape(count, _HEADER_BYTES)
+        heads = np.zeros((count, _HEADER_BYTES), np.uint8)
+        heads[:, : records.itemsize] = records.view(np.uint8).reshape(count, -1)
         data = np.empty(lengths.sum(), np.uint8)
         dtype, starts = samples.dtype.newbyteorder("<"), np.cumsum(lengths) - lengths
         for size in np.unique(gates).tolist():

@@ -1,6 +1,6 @@
 """Settings for the drivers."""
 
-from typing import Any
+from typing import Any, Literal
 
 from rtproc.model.settings.section import Section, setting
 
@@ -12,6 +12,8 @@ class InputSettings(Section):
     options: dict[str, Any] = setting(
         {}, "Options for the driver, such as `description` for array files."
     )
-    follow: bool = setting(
-        False, "Keep reading a folder or file that a recorder is still writing, until stopped."
+    follow: bool | Literal["newest"] = setting(
+        False,
+        "Keep reading a folder or file that a recorder is still writing: true begins with the "
+        'first file, "newest" with the last.',
     )
