@@ -14,7 +14,6 @@ from rtproc.moments.stage import MomentStage
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.signals import echo_blocks
 
-
 # Pulse pair, with nothing filtered, estimated or removed.
 PLAIN = {
     "moments.estimator": "pulse-pair",

@@ -35,7 +35,7 @@ def corrected(
     offset, image = np.moveaxis(np.repeat(faults, dwells.rays["pulses"], axis=0), 2, 0)
     gain = np.exp(1j * np.reshape(turn_rad, (-1, 1)))
     gain = gain * np.sqrt(1 + np.abs(image) ** 2) / (1 - np.abs(image) ** 2)
-    # As real arithmetic on (I, Q): the offset, what each part keeps, and what it takes of the other.
+    # For I and Q: the offset, what each keeps of itself, and what it takes of the other.
     plus, minus = gain * (1 - image), gain * (1 + image)
     parts = (offset.real, offset.imag, plus.real, minus.real, -minus.imag, plus.imag)
     recipe = np.tile(np.stack(parts, axis=-1).reshape(-1, channels, 3, 2), WIDTH // 2)

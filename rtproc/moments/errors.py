@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Fields, Floats
 from rtproc.model.stream import Mode
-from rtproc.moments.estimators import DB, DEGREES, lag_correlation, signal
+from rtproc.moments.estimators import DB, DEGREES, lag_correlation, rhohv_limit, signal
 from rtproc.moments.lanes import (
     WIDTH,
     Lanes,
@@ -24,6 +24,7 @@ from rtproc.moments.lanes import (
     inlined,
     kernel,
     load,
+    load_whole,
     log,
     sqrt,
     store,
@@ -34,7 +35,8 @@ from rtproc.moments.series import POWER_H, POWER_V, H, V, takes_turns
 NAMES = ("SD_DBZH", "SD_VRADH", "SD_ZDR", "SD_PHIDP", "SD_RHOHV")
 NO_VARIANCES = np.empty((0, 0, 0), np.float32)
 RANDOM_PHASE_DEG = 104.0  # the SD of a phase that says nothing
-_REACH = 8  # gates on each side that steady the width
+_REACH = 8  # gates on each side that steady the width and ρhv
+_SIGMAS = 3.0
 
 
 def errors_of_moments(
@@ -57,18 +59,22 @@ def errors_of_moments(
     each_ray = np.ones(len(rhohv))
     m_s_per_rad = each_ray * wavelength_m / (4 * np.pi * prt_s)
     decay = (width_m_s / m_s_per_rad[:, None]) ** 2 / 2
-    echo = np.array([10 ** (snr_h_db / -10), 10 ** (snr_v_db / -10), decay], np.float32, order="C")
-    length = np.maximum(each_ray * pulses // (1 + takes_turns(mode)), 2).astype(np.int64)
+    echo = [10 ** (snr_h_db / -10), 10 ** (snr_v_db / -10), decay, rhohv]
     errors = standard_errors(
-        echo,
+        np.array(echo, np.float32, order="C"),
         np.array(rhohv, np.float32, order="C"),
-        length,
-        takes_turns(mode),
+        np.maximum(each_ray * pulses // (1 + takes_turns(mode)), 2).astype(np.int64),
+        pulses_in_turn(mode),
         mode.sends_both or takes_turns(mode),
         m_s_per_rad.astype(np.float32),
         NO_VARIANCES,
     )
     return dict(zip(NAMES, errors, strict=True))
+
+
+def pulses_in_turn(mode: Mode) -> int:
+    """How many pulses H and V each have in their turn, or 0 if they come together."""
+    return mode.cycle_pulses // 2 if takes_turns(mode) else 0
 
 
 @kernel
@@ -78,41 +84,50 @@ def describe_echo(
     length: NDArray[np.int64],
     use_v: float,
     pulses_per_lag: Floats,
+    rhohv: Floats,
     blank: Floats,
 ) -> Floats:
-    """`[3, ray, gate]`: 1/SNR of H and of V, and the decay -ln|ρ| over one pulse interval.
+    """`[4, ray, gate]`: 1/SNR of H and of V, the decay -ln|ρ| over one pulse interval, and ρhv.
 
-    One weak gate says little about a narrow width, yet M_I rests on it. So the decay is the mean
-    along the ray, as far as the gate's own estimate allows.
+    One weak gate says little about a narrow width or a high ρhv, yet the errors rest on both.
+    So these two are means along the ray, used as far as the gate's own estimates allow.
     """
     rays, gates = blank.shape
-    echo = np.empty((3, rays, gates), np.float32)
-    padded = np.zeros((2, gates + 2 * _REACH), np.float32)
-    weights, weighted = padded[0, _REACH:-_REACH], padded[1, _REACH:-_REACH]
+    echo = np.empty((4, rays, gates), np.float32)
+    padded = np.zeros((4, gates + 2 * _REACH + WIDTH), np.float32)  # two weights, two products
     for ray in range(rays):
         for gate in range(0, gates, WIDTH):
             h = signal(planes, ray, POWER_H, gate, noise[H, ray])
             v = signal(planes, ray, POWER_V, gate, noise[V, ray])
-            weak_h = where(h > 0, noise[H, ray] / h, np.nan) + load(blank, (ray, gate))
-            own = 0 - log(lag_correlation(planes, noise, ray, gate, use_v))
-            weight = where(own + weak_h < 100, 1 / (1 + 4 * weak_h * weak_h), 0)
-            store(echo, (0, ray, gate), weak_h)
+            h = where(h > 0, noise[H, ray] / h, np.nan) + load(blank, (ray, gate))
+            decay = 0 - log(lag_correlation(planes, noise, ray, gate, use_v))
+            store(echo, (0, ray, gate), h)
             store(echo, (1, ray, gate), where(v > 0, noise[V, ray] / v, np.nan))
-            store(echo, (2, ray, gate), own)
-            store(weights, gate, weight)
-            store(weighted, gate, where(weight > 0, weight * own, 0))
+            store(echo, (2, ray, gate), decay)
+            weight = 1 / (1 + 4 * h * h)
+            for row, value in enumerate((decay, load(rhohv, (ray, gate)))):
+                sound = value + h < 100
+                store(padded, (row, gate + _REACH), where(sound, weight, 0))
+                store(padded, (row + 2, gate + _REACH), where(sound, weight * value, 0))
         samples = length[ray]
         for gate in range(0, gates, WIDTH):
-            total = decay = full(0)
-            for near in range(gate, gate + 2 * _REACH + 1):
-                total += load(padded, (0, near))
-                decay += load(padded, (1, near))
-            own, weak_h = load(echo, (2, ray, gate)), load(echo, (0, ray, gate))
-            doubt = 2.5 * sqrt((8 * own * own + 2 * weak_h * weak_h + 2 / samples) / samples)
-            decay = where(total > 0, decay / total, 1)
-            decay = at_most(at_least(decay, own - doubt), own + doubt)
-            store(echo, (2, ray, gate), at_least(decay, 0) * (1 / pulses_per_lag[ray] ** 2))
+            own, h = load(echo, (2, ray, gate)), load(echo, (0, ray, gate))
+            doubt = _SIGMAS * sqrt((8 * own * own + 2 * h * h + 2 / samples) * (1 / samples))
+            decay = at_most(at_least(_mean_around(padded, 0, gate), own - doubt), own + doubt)
+            # Even the mean cannot tell a decay from zero below this.
+            decay = at_least(decay, h * (0.13 / math.sqrt(samples)))
+            store(echo, (2, ray, gate), decay * (1 / pulses_per_lag[ray] ** 2))
+            store(echo, (3, ray, gate), _mean_around(padded, 1, gate))
     return echo
+
+
+@inlined
+def _mean_around(padded: Floats, row: int, gate: int) -> Lanes:
+    weight = total = full(0)
+    for near in range(2 * _REACH + 1):
+        weight += load_whole(padded, (row, gate + near))
+        total += load_whole(padded, (row + 2, gate + near))
+    return total / weight
 
 
 @inlined
@@ -123,65 +138,84 @@ def _stated(variances: Floats, which: int, ray: int, gate: int, otherwise: Lanes
     return where(stated > 0, stated, otherwise)
 
 
+@inlined
+def _rhohv_variance(rho: Lanes, a: Lanes, b: Lanes, h: Lanes, v: Lanes, rest: Lanes) -> Lanes:
+    unlike = at_least(1 - rho * rho, 0)
+    return (unlike * (a * unlike + b * (h + v)) * (0.5 + 0.8 * a) + rest) * (1 + 1.3 * a)
+
+
 @kernel
 def standard_errors(
     echo: Floats,
     rhohv: Floats,
     length: NDArray[np.int64],
-    turns: bool,
+    turn: int,
     use_v: bool,
     m_s_per_rad: Floats,
     variances: Floats,
 ) -> Floats:
-    """`[name, ray, gate]`, in the order of NAMES. `variances` are those of `spectral.refine`."""
+    """`[name, ray, gate]`, in the order of NAMES. `variances` are those of `spectral.refine`.
+
+    The terms for H and V in turns that DZ98 does not give are fitted to first-order variances
+    from Isserlis' theorem. Those in 1/L² come from the two series' unlike ends.
+    """
     rays, gates = rhohv.shape
     errors = np.empty((len(NAMES), rays, gates), np.float32)
     for ray in range(rays):
-        samples, spacing = length[ray], 1 + turns
+        samples, spacing = length[ray], 2 if turn else 1
         each = full(1 / samples)
         for gate in range(0, gates, WIDTH):
             h, v = load(echo, (0, ray, gate)), load(echo, (1, ray, gate))
             decay = at_least(load(echo, (2, ray, gate)), 0.1 / (spacing * samples) ** 2)
-            rho = at_most(load(rhohv, (ray, gate)), 1)
-            rho2 = rho * rho
             lag1 = exp(-2 * decay)  # |ρ(1)|²
+            over_lag1 = 1 / lag1
 
-            # 1/M_I is the mean of (1 - |m|/L) |ρ(m)|². An endless dwell has this many samples
-            # in each independent one, and a short one holds at least one.
+            # 1/M_I is the mean of (1 - |m|/L) |ρ(m)|². `many` is M_I but for the dwell's ends.
             many = samples * spacing * sqrt(decay * (2 / math.pi))
-            independent = 1 / at_most(sqrt(1 + many * (0.4 + many)), samples)
+            few = 1 / sqrt(1 + many * (0.4 + many))
+            independent = at_least(few, each)
             a = _stated(variances, 2, ray, gate, independent)
             b, c = _stated(variances, 3, ray, gate, each), _stated(variances, 4, ray, gate, each)
 
             power = _stated(variances, 0, ray, gate, independent + each * h * (2 + h))
             store(errors, (0, ray, gate), DB * sqrt(power * (1 + 0.2 * at_most(power, 1))))
 
-            # Zrnić (1977), for pulses in one unbroken train; a second series halves the noise.
-            pulses = spacing * samples
-            both = 1 if turns or not use_v else 0.5
+            # Zrnić (1977), for one unbroken train of pulses; a second receiver halves the noise.
             weak = where(v < 1e30, 2 * h * v / (h + v + 1e-30), h) if use_v else h
-            spread = (1 - lag1) / sqrt(1 + many * (0.4 + many))
-            spread += both / pulses * weak * (weak + 2 * (1 - lag1 * lag1))
-            doppler = _stated(variances, 1, ray, gate, spread / (2 * lag1))
-            doppler = at_most(sqrt(doppler), math.pi / math.sqrt(3))
+            noisy = weak * (weak * (1 + few) + 2 * (1 - lag1 * lag1)) * each
+            noisy *= (0.5, 0.4, 0.9)[turn] if use_v else 1
+            doppler = _stated(variances, 1, ray, gate, ((1 - lag1) * few + noisy) * over_lag1 * 0.5)
+            doppler = at_most(sqrt(doppler), RANDOM_PHASE_DEG / DEGREES)
             store(errors, (1, ray, gate), abs(m_s_per_rad[ray]) * doppler)
 
-            # Fading of the powers that divide each error makes short dwells worse.
-            fading = 1 + 0.9 * a
+            rest = c * (h + v) * (h + v) * 0.25
+            if turn:
+                square = decay * decay
+                rest = rest * (0.55 * turn) * over_lag1 + b * (h + v) * decay * (4 * turn - 4)
+                rest += each * turn**2 * (4.4 * square * square + each * (0.031 * turn**2))
+            own = load(rhohv, (ray, gate))
+            doubt = _SIGMAS * sqrt(_rhohv_variance(own, a, b, h, v, rest))
+            rho = at_most(at_least(load(echo, (3, ray, gate)), own - doubt), own + doubt)
+            scatter = sqrt(_rhohv_variance(rho, a, b, h, v, rest))
+            # The limit on ρhv cuts off the upper tail, which narrows the scatter.
+            room = rhohv_limit(variances, ray, gate, h, v, samples) - rho
+            room = at_least(room, 0) / (scatter + 1e-30)
+            store(errors, (4, ray, gate), scatter * (1 - 0.416 * exp(room * (-0.85 - 0.3 * room))))
+
+            rho2 = at_most(rho * rho, 1)
             unlike = 1 - rho2
             zdr = 2 * a * unlike + 2 * b * (h + v) + c * (h * h + v * v)
-            phidp = (a * unlike + b * (h + v) + c * h * v) / (2 * rho2)  # DZ98 III.42 and noise
-            rhohv_var = a * unlike * unlike / 2 + b * unlike * (h + v) / 2
-            rhohv_var += c * (h * v / 2 + rho2 * (h * h + v * v) / 4)
-            if turns:
+            phidp = 2 * (a * unlike + b * (h + v) + c * h * v)  # DZ98 III.42, with noise
+            if turn:
                 # DZ98 III.43, with the |ρ(1)|² that its denominators lack in print. `lost` is
                 # the share by which its sum over odd lags falls short of that over even ones.
-                alias = exp(-(math.pi**2) / (8 * decay))
-                lost = 4 * alias / (1 + 2 * alias)
-                zdr += 2 * a * rho2 * lost + 0.5 * each * each
-                phidp = a * (unlike * (1 + lag1) + (rho2 - lag1) * lost)
-                phidp = (phidp + b * (h + v) * (1 + lag1) + c * h * v) / (4 * rho2 * lag1)
+                alias = exp(-((math.pi / turn) ** 2) / (8 * decay))
+                lost = alias / (1 + 2 * alias) * (4 if turn == 1 else 2.6)
+                zdr += 2 * a * rho2 * lost + each * each * (0.5 * turn**2)
+                phidp = (a * unlike + b * (h + v)) * (1 + lag1)
+                phidp = (phidp + turn * (a * (rho2 - lag1) * lost + c * h * v)) * over_lag1
+            fading = 1 + 0.9 * a  # the powers that divide each error fade too
             store(errors, (2, ray, gate), DB * sqrt(zdr * fading))
-            store(errors, (3, ray, gate), at_most(DEGREES * sqrt(phidp * fading), RANDOM_PHASE_DEG))
-            store(errors, (4, ray, gate), sqrt(rhohv_var * fading))
+            phidp = DEGREES * sqrt(phidp * fading / (4 * rho2))
+            store(errors, (3, ray, gate), at_most(phidp, RANDOM_PHASE_DEG))
     return errors

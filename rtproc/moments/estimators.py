@@ -19,6 +19,7 @@ from rtproc.moments.lanes import (
     at_least,
     at_most,
     exp,
+    full,
     inlined,
     kernel,
     load,
@@ -223,30 +224,31 @@ def correlation(
     return result
 
 
-@kernel
-def limit_correlation(
-    rhohv: Floats,
-    planes: Floats,
-    noise: Floats,
-    length: NDArray[np.int64],
-    flags: NDArray[np.uint32],
-    fitted: int,
-) -> None:
-    """Limit ρhv to 1, or at `fitted` gates to 1 plus the scatter that noise alone gives it.
+@inlined
+def rhohv_limit(variances: Floats, ray: int, gate: int, h: Lanes, v: Lanes, samples: int) -> Lanes:
+    """1, or at gates of the spectral estimators 1 plus the scatter from noise, up to 1.05.
 
     Cutting off the upper half of a wide scatter makes the mean too low. Pulse pair scatters so
-    widely in weak echo that the cut still lowers its error.
+    widely in weak echo that the cut still lowers its error. `h` and `v` are 1/SNR.
     """
-    ceiling = np.empty(rhohv.shape[1], np.float32)
+    if not len(variances):
+        return full(1)
+    limit = at_most(1 + (h + v) * (0.5 / math.sqrt(samples)), _RHOHV_CEILING)
+    return where(load(variances, (4, ray, gate)) > 0, limit, 1)
+
+
+@kernel
+def limited_correlation(
+    rhohv: Floats, planes: Floats, noise: Floats, length: NDArray[np.int64], variances: Floats
+) -> Floats:
+    result = np.empty_like(rhohv)
     for ray in range(len(rhohv)):
-        for gate in range(len(ceiling)):
-            ceiling[gate] = _RHOHV_CEILING if flags[ray, gate] & np.uint32(fitted) else 1.0
-        for gate in range(0, len(ceiling), WIDTH):
+        for gate in range(0, rhohv.shape[1], WIDTH):
             h = noise[H, ray] / signal(planes, ray, POWER_H, gate, noise[H, ray])
             v = noise[V, ray] / signal(planes, ray, POWER_V, gate, noise[V, ray])
-            scatter = (h + v) * (0.5 / math.sqrt(length[ray]))
-            limit = at_most(load(ceiling, gate), 1 + scatter)
-            store(rhohv, (ray, gate), at_most(load(rhohv, (ray, gate)), limit))
+            limit = rhohv_limit(variances, ray, gate, h, v, length[ray])
+            store(result, (ray, gate), at_most(load(rhohv, (ray, gate)), limit))
+    return result
 
 
 @kernel
@@ -291,12 +293,14 @@ def phases_in_turns(
             value = load(phidp, gate)
             store(phidp_deg, (ray, gate), wrapped(DEGREES * value, 360) + load(blank, (ray, gate)))
             doppler = load(forward, gate) - phidp_sign * (value + system)
-            # Like pulses do not carry ΦDP's noise, but decorrelate sooner: weigh the two phases
-            # by their variances.
-            like = magnitude(*pooled(planes, ray, LAG_H, LAG_V, gate, unit(planes, ray, gate), 1.0))
-            unlike = 2 * magnitude(*pair(planes, ray, HV, gate, unit(planes, ray, gate)))
-            like *= lag_pulses
-            weight = like * like / (like * like + unlike * unlike)
+            # Like pulses do not carry ΦDP's noise, but decorrelate sooner. A phase's variance
+            # goes with 1/coherence² - 1: move towards theirs as far as it is the smaller.
+            scale = unit(planes, ray, gate)
+            like = magnitude(*pooled(planes, ray, LAG_H, LAG_V, gate, scale, 1.0))
+            cross = magnitude(*pair(planes, ray, HV, gate, scale))
+            cross += magnitude(*pair(planes, ray, VH, gate, scale))
+            ratio = (1 / (like * like) - 1) / ((1 / (cross * cross) - 1) * lag_pulses**2)
+            weight = where(ratio < 1, at_most(1 - ratio, 1), 0) if lag_pulses == 2 else full(0.5)
             doppler += weight * wrapped(load(lag, gate) - lag_pulses * doppler, TURN) / lag_pulses
             value = m_s_per_rad[ray] * wrapped(doppler, TURN)
             store(velocity_m_s, (ray, gate), value + load(blank_doppler, (ray, gate)))

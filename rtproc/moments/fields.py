@@ -206,17 +206,16 @@ class FieldMaker:
     def _correlation(self) -> Floats:
         series, planes, noise = self._series, self._planes, self._noise
         blank = self._coherent_blank if self._turns else self._gates.blank
-        rhohv = estimators.correlation(planes, noise, series.lag_pulses, self._turns, blank)
-        fitted = int(Flag.LIKELIHOOD)
-        estimators.limit_correlation(rhohv, planes, noise, series.length, self._flags, fitted)
-        return rhohv
+        return estimators.correlation(planes, noise, series.lag_pulses, self._turns, blank)
 
-    def add_polarimetric(self) -> None:
+    def add_polarimetric(self, variances: Floats) -> None:
         series = self._series
         if not series.has_two or (self._turns and series.prt_mode is PrtMode.IRREGULAR):
             return
         if self._wants("RHOHV") and series.pools_v:
-            self.fields["RHOHV"] = self._correlation
+            self.fields["RHOHV"] = estimators.limited_correlation(
+                self._correlation, self._planes, self._noise, series.length, variances
+            )
         if self._wants("PHIDP") and self._turns:
             self.fields["PHIDP"] = self._phases_in_turns[0]
         elif self._wants("PHIDP"):
@@ -236,11 +235,11 @@ class FieldMaker:
         stretch = (series.intervals_s.mean(axis=1) / self._rays["prt_s"]).astype(np.float32)
         echo = errors.describe_echo(
             self._planes, self._noise, series.length, self._use_v, series.lag_pulses / stretch,
-            self._coherent_blank,
+            self._correlation, self._coherent_blank,
         )  # fmt: skip
         found = errors.standard_errors(
-            echo, self._correlation, series.length, self._turns, series.pools_v, per_rad / stretch,
-            variances,
+            echo, self._correlation, series.length, errors.pulses_in_turn(series.mode),
+            series.pools_v, per_rad / stretch, variances,
         )  # fmt: skip
         for name in names:
             error = found[errors.NAMES.index(name)]

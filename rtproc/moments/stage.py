@@ -1,7 +1,5 @@
 """Dwells to rays: the order in which the parts of this package work."""
 
-from typing import Any
-
 import numpy as np
 
 from rtproc.model.rays import Dwells, Floats, Rays
@@ -15,6 +13,7 @@ from rtproc.moments.gating import gate
 from rtproc.moments.noise import Noise, NoiseTracker
 from rtproc.moments.receiver import Received, Receiver
 from rtproc.moments.series import POWER_H, H, V
+from rtproc.moments.spectral.refine import Refined, refine
 
 _MOST_FILLED = 0.25  # of a gate's samples: the spectrum of more says too little
 
@@ -46,8 +45,9 @@ class MomentStage:
         )
         maker.add_powers(total)
         maker.add_doppler(refined.width if refined else None)
-        maker.add_polarimetric()
-        maker.add_errors(refined.variance if refined else errors.NO_VARIANCES)
+        variances = refined.variance if refined else errors.NO_VARIANCES
+        maker.add_polarimetric(variances)
+        maker.add_errors(variances)
 
         headers = dwells.rays.copy()
         headers["nyquist_m_s"], headers["noise_source"] = maker.nyquist_m_s, noise.source
@@ -60,13 +60,8 @@ class MomentStage:
         self._dual_prf(rays, context)
         return rays
 
-    def _refine(self, received: Received, noise: Noise, context: Context) -> Any:
+    def _refine(self, received: Received, noise: Noise, context: Context) -> Refined | None:
         """Filter clutter and fit spectra: both put equivalent covariances in the planes."""
-        try:
-            from rtproc.moments.spectral.refine import refine
-        except ModuleNotFoundError:
-            return None
-
         planes = received.planes
         unfit = np.broadcast_to(received.coded[:, None], received.flags.shape)
         if received.missing is not None:
