@@ -1,7 +1,6 @@
 """A real volume of moments, as the weather for the simulator."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,13 +13,15 @@ from rtproc.model.rays import Floats, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.model.stream import StreamInfo
+from rtproc.phase.profiles import plane
 from rtproc.phase.unfold import unfold
 from rtproc.simulation import instrument
 from rtproc.simulation.beam import View, gas_loss_db
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.plan import Pass, check
 
-# What stands in where a gate has reflectivity but lacks another moment.
+_RAY_WIDTHS_DEG = (0.1, 0.125, 0.2, 0.25, 0.4, 0.5, 0.6, 0.75, 0.8, 1, 1.2, 1.5, 2, 3, 5, 10)
+# What stands in where a ray has reflectivity but lacks another moment.
 _USUAL = {"VRADH": 0.0, "WRADH": 2.0, "ZDR": 0.0, "RHOHV": 0.98}
 _WEAK_ECHO_SNR_DB = 6.0  # of the weakest 1% of the recorded echo
 _MIN_WIDTH_M_S = 0.5  # files often hold 0 where the estimate failed
@@ -73,30 +74,31 @@ def _gated(sim: SimulationSettings, sweep: Sweep) -> SimulationSettings:
 def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
     mode = sweep.info.scan_mode or ScanMode.PPI
     angle_deg = sweep.headers["elevation_deg" if mode is ScanMode.RHI else "azimuth_deg"]
-    if mode is ScanMode.POINTING or len(sweep) == 1:
-        mode = ScanMode.POINTING
-        start_deg, step_deg = float(sweep.headers["azimuth_deg"][0]), 0.0
-        fixed_deg, source = float(sweep.headers["elevation_deg"][0]), np.arange(len(sweep))
+    angle_deg = np.nan_to_num(angle_deg.astype(float)) % 360
+    if mode is ScanMode.POINTING or np.ptp(angle_deg) == 0:
+        mode, step_deg, source = ScanMode.POINTING, 0.0, np.arange(len(sweep))
+        start_deg, fixed_deg = sweep.headers[["azimuth_deg", "elevation_deg"]][0].tolist()
     else:
+        if "ray_width_deg" not in settings.simulation.model_fields_set:
+            sim = sim.model_copy(update={"ray_width_deg": float(_ray_width_deg(angle_deg))})
         step_deg, fixed_deg = sim.ray_width_deg, sweep.info.fixed_angle_deg
-        start_deg, source = _regrid(angle_deg.astype(float), step_deg)
+        start_deg, source = _regrid(angle_deg, step_deg)
     check(sim, len(source))
 
-    def moment(name: str, usual: float = np.nan) -> NDArray[np.float32]:
-        if name not in sweep.fields:
-            return np.full((len(source), sweep.gates), usual, np.float32)
-        recorded = sweep[name][source]
-        return np.where(np.isfinite(recorded), recorded, np.float32(usual))
+    def moment(name: str) -> Floats:
+        recorded = plane(sweep, name)[source]
+        return np.where(np.isfinite(recorded) & (source[:, None] >= 0), recorded, np.nan)
 
-    velocity, width, zdr, rhohv = itertools.starmap(moment, _USUAL.items())
+    velocity, width, zdr, rhohv = (_filled(moment(name), usual) for name, usual in _USUAL.items())
     echo = Echo(
-        dbz=np.where(source[:, None] < 0, np.nan, np.minimum(moment("DBZH"), 100)),
+        dbz=np.minimum(moment("DBZH"), 100),
         velocity_m_s=velocity,
         width_m_s=np.maximum(width, _MIN_WIDTH_M_S),
         zdr_db=np.clip(zdr, -30, 30),
         phidp_deg=_whole_phase(moment("PHIDP"), rhohv, sim.gate_spacing_m / 1000),
         rhohv=np.clip(rhohv, 0, 1),
-        ldr_db=np.minimum(moment("LDR"), 30) if "LDR" in sweep.fields else None,
+        # Where both are sent, the recorded moments have been coupled already.
+        ldr_db=None if sim.mode.sends_both else np.minimum(_filled(moment("LDR"), -30), 30),
     )
     info = _stream_info(settings, sim, sweep.info.stream)
     antenna = Pass(sim, info, mode, fixed_deg, start_deg, step_deg, len(source), 0, 0, 0, 0)
@@ -104,11 +106,25 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
     return View(antenna, echo, gas_loss_db(antenna, elevation_deg, sim.gates), 1)
 
 
+def _ray_width_deg(angle_deg: NDArray[Any]) -> float:
+    """The usual width that is nearest to the spacing of these rays."""
+    ordered = np.unique(angle_deg)
+    spacing_deg = np.median(np.sort(np.diff(ordered, append=ordered[0] + 360))[:-1])
+    return min(_RAY_WIDTHS_DEG, key=lambda width_deg: abs(np.log(width_deg / spacing_deg)))
+
+
 def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[np.intp]]:
-    """Where an even grid over the angles starts, and the nearest ray to each cell, or -1."""
-    ordered = np.sort(angle_deg % 360)
+    """Where an even grid over the angles starts, and the nearest ray to each cell, or -1.
+
+    Rays that lie on the cells' edges would be dropped and doubled at random. So all are first
+    turned, by up to half a cell, towards the centres.
+    """
+    off_centre = np.angle(-np.mean(np.exp(2j * np.pi * angle_deg / width_deg))) / (2 * np.pi)
+    angle_deg = (angle_deg - off_centre * width_deg) % 360
+    order = np.argsort(angle_deg)
+    ordered = angle_deg[order]
     gaps_deg = np.diff(ordered, append=ordered[0] + 360)
-    slack_deg = max(width_deg, float(np.median(np.sort(gaps_deg)[:-1])))
+    slack_deg = 0.9 * max(width_deg, float(np.median(np.sort(gaps_deg)[:-1])))
     widest = int(gaps_deg.argmax())
     if gaps_deg[widest] < 3 * slack_deg:
         first, cells = 0, round(360 / width_deg)
@@ -119,29 +135,31 @@ def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[n
     centres_deg = (first + 0.5 + np.arange(cells)) * width_deg
     around_deg = np.concatenate([ordered - 360, ordered, ordered + 360])
     nearest = np.rint(np.interp(centres_deg, around_deg, np.arange(len(around_deg)))).astype(int)
-    source = np.argsort(angle_deg % 360)[nearest % len(ordered)]
     near = np.abs(around_deg[nearest] - centres_deg) <= slack_deg
-    return first * width_deg, np.where(near, source, -1)
+    return first * width_deg, np.where(near, order[nearest % len(order)], -1)
 
 
 def _whole_phase(phase_deg: Floats, rhohv: Floats, gate_km: float) -> Floats:
     """ΦDP at every gate, with the folds undone if it was recorded modulo 180 degrees."""
     known_deg = phase_deg[np.isfinite(phase_deg)]
-    if not len(known_deg) or not 170 < np.ptp(known_deg) < 181:
-        return _held(phase_deg, 0.0)
-    unfolded, first_rain = unfold(phase_deg, rhohv, np.full_like(rhohv, np.nan), 180.0, gate_km)
-    entry_deg = unfolded[np.arange(len(unfolded)), first_rain][:, None]
-    system_deg = float(np.angle(np.nansum(np.exp(2j * np.radians(entry_deg))), deg=True)) / 2
-    unfolded -= 180 * np.rint((entry_deg - system_deg) / 180)
-    folds = np.rint((_held(unfolded, system_deg) - phase_deg) / 180)
-    return _held(phase_deg + 180 * folds, system_deg)
+    if len(known_deg) and 170 < np.ptp(known_deg) < 181:
+        unfolded, first_rain = unfold(phase_deg, rhohv, np.full_like(rhohv, np.nan), 180.0, gate_km)
+        entry_deg = unfolded[np.arange(len(unfolded)), first_rain][:, None]
+        system_deg = float(np.angle(np.nansum(np.exp(2j * np.radians(entry_deg))), deg=True)) / 2
+        unfolded -= 180 * np.rint((entry_deg - system_deg) / 180)
+        phase_deg = phase_deg + 180 * np.rint((_filled(unfolded, system_deg) - phase_deg) / 180)
+    angle = np.radians(phase_deg)
+    between_deg = np.degrees(np.arctan2(_filled(np.sin(angle), 0), _filled(np.cos(angle), 1)))
+    return np.where(np.isnan(phase_deg), between_deg, phase_deg)
 
 
-def _held(phase_deg: Floats, start_deg: float) -> Floats:
-    """Gaps take the last value before them."""
-    known = np.where(np.isfinite(phase_deg), np.arange(phase_deg.shape[1]), 0)
-    held_deg = np.take_along_axis(phase_deg, np.maximum.accumulate(known, axis=1), 1)
-    return np.nan_to_num(held_deg, nan=start_deg)
+def _filled(moment: Floats, usual: float) -> Floats:
+    """Gaps are bridged along the ray; an empty ray takes the usual value."""
+    filled, gates = np.full_like(moment, usual), np.arange(moment.shape[1])
+    for ray, known in enumerate(np.isfinite(moment)):
+        if known.any():
+            filled[ray] = np.interp(gates, gates[known], moment[ray, known])
+    return filled
 
 
 def _stream_info(settings: Settings, sim: SimulationSettings, recorded: StreamInfo) -> StreamInfo:
