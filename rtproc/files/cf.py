@@ -108,6 +108,12 @@ def global_attributes(sweeps: Sequence[StoredSweep]) -> dict[str, Any]:
     }
 
 
+def root_words(about: dict[str, Any]) -> dict[str, str]:
+    """The volume's text variables, from its global attributes."""
+    times = {name: about[name] for name in ("time_coverage_start", "time_coverage_end")}
+    return {"platform_type": "fixed", "instrument_type": "radar", "primary_axis": "axis_z", **times}
+
+
 def position(radar: Radar) -> dict[str, Variable]:
     return {
         name: Variable((), number(value), _about(name.title(), units, standard_name=name))

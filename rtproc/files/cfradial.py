@@ -13,7 +13,6 @@ from rtproc.model.settings.output import OutputSettings
 
 _TEXT_LENGTH = 32
 _CLOCK_SLACK_NS = 10**9
-_PLATFORM = {"platform_type": "fixed", "instrument_type": "radar", "primary_axis": "axis_z"}
 _ANGLE = {"long_name": "Target angle of the sweep", "units": "degrees"}
 _RECORD = {"long_name": "Radar, calibration, notes, settings and version of the sweep, as JSON"}
 
@@ -56,7 +55,7 @@ def write_cfradial1(file: h5py.File, sweeps: Sequence[StoredSweep], output: Outp
             "volume_number": Variable((), np.int32(sweeps[0].info.volume_index)),
             **{
                 name: Variable(("string_length",), _characters([text])[0])
-                for name, text in _root_words(about).items()
+                for name, text in cf.root_words(about).items()
             },
             **cf.position(radar),
             **cf.beamwidths(radar),
@@ -88,7 +87,7 @@ def write_cfradial2(file: h5py.File, sweeps: Sequence[StoredSweep], output: Outp
     root.add(
         {
             "volume_number": Variable((), np.int32(sweeps[0].info.volume_index)),
-            **{name: Variable((), text) for name, text in _root_words(about).items()},
+            **{name: Variable((), text) for name, text in cf.root_words(about).items()},
             **cf.position(radar),
             "sweep_group_name": Variable(("sweep",), group_names),
             "sweep_fixed_angle": _fixed_angles(sweeps),
@@ -140,10 +139,6 @@ def _times_in_sweep_order(sweeps: Sequence[StoredSweep]) -> NDArray[np.int64]:
     for sweep in sweeps[1:]:
         times.append(np.maximum(sweep.headers["time_ns"], times[-1].max()))
     return np.concatenate(times)
-
-
-def _root_words(about: dict[str, str]) -> dict[str, str]:
-    return _PLATFORM | {name: about[name] for name in ("time_coverage_start", "time_coverage_end")}
 
 
 def _fixed_angles(sweeps: Sequence[StoredSweep]) -> Variable:

@@ -97,6 +97,17 @@ class WorkFile:
                 raise
 
 
+def save(
+    data: bytes, stem: Path, ending: str, overwrite: bool = False, spare: Container[Path] = ()
+) -> Path:
+    work = WorkFile.create(stem.parent, ".part")
+    try:
+        work.write(data)
+        return work.publish(stem, ending, overwrite, spare)
+    finally:
+        work.discard()
+
+
 def file_stem(template: str, info: SweepInfo, one_sweep: bool) -> str:
     """A name from `output.name`. Text from the stream cannot leave the folder."""
     radar = info.stream.radar

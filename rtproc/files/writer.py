@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 from rtproc.files import hdf5, spool
 from rtproc.files.cf import number
 from rtproc.files.cfradial import follows_in_cfradial1, write_cfradial1, write_cfradial2
-from rtproc.files.folder import WorkFile, file_stem
+from rtproc.files.folder import WorkFile, file_stem, save
 from rtproc.files.odim import follows_in_odim, write_odim
 from rtproc.files.stored import StoredSweep
 from rtproc.model.errors import RtprocError
@@ -133,7 +134,7 @@ class VolumeWriter(Sink):
                     if self._durable:
                         os.fsync(work.file.fileno())
                     stem = file_stem(output.name, part[0].info, output.per == "sweep")
-                    finished.append((work, stem, form.ending))
+                    finished.append((work.publish, stem, form.ending))
             return [self._publish(*file, output) for file in finished]
 
     def _draw(self, sweep: Sweep, output: OutputSettings) -> None:
@@ -142,19 +143,16 @@ class VolumeWriter(Sink):
                 from rtproc.files.pictures import draw_sweep, png
 
                 picture = png(draw_sweep(sweep, [name]))
-                work = WorkFile.create(self.folder, ".part")
-                try:
-                    work.write(picture)
-                    template = output.name + ("" if "{sweep}" in output.name else "_{sweep}")
-                    stem = file_stem(template, sweep.info, output.per == "sweep")
-                    self._publish(work, f"{stem}_{name}", ".png", output)
-                finally:
-                    work.discard()
+                template = output.name + ("" if "{sweep}" in output.name else "_{sweep}")
+                stem = file_stem(template, sweep.info, output.per == "sweep")
+                self._publish(functools.partial(save, picture), f"{stem}_{name}", ".png", output)
 
-    def _publish(self, work: WorkFile, stem: str, ending: str, output: OutputSettings) -> Path:
+    def _publish(
+        self, put: Callable[..., Path], stem: str, ending: str, output: OutputSettings
+    ) -> Path:
         # Overwriting is meant for an earlier run's files, unless the name is meant to be reused.
         spare = self._recent if "{time}" in output.name else ()
-        path = work.publish(self.folder / stem, ending, output.overwrite, spare)
+        path = put(self.folder / stem, ending, output.overwrite, spare)
         self._recent.append(path)
         self.written.append(path)
         return path

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from rtproc.files import cf
 from rtproc.files.read.scan import (
     Moment,
+    NoSweeps,
     Piece,
     Scan,
     check_size,
@@ -57,7 +58,7 @@ def read(path: Path) -> Iterator[list[Piece]]:
             _check_length(file, path.stat().st_size)
         groups = [group for group in file.groups.values() if "azimuth" in group.variables]
         if not groups and not {"time", "range", "azimuth", "elevation"} <= set(file.variables):
-            raise ValueError("it is netCDF or HDF5, but holds no radar sweeps in a known format")
+            raise NoSweeps("is netCDF or HDF5, but holds no sweeps of moments in a known layout")
         yield [piece for group in groups or [file] for piece in _Group(file, group).pieces()]
 
 

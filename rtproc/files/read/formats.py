@@ -15,7 +15,7 @@ from pathlib import Path
 
 import h5py
 
-from rtproc.files.read.scan import Piece
+from rtproc.files.read.scan import NoSweeps, Piece
 from rtproc.model.errors import InputError
 from rtproc.model.text import printable
 
@@ -52,6 +52,8 @@ def opened(path: Path) -> Iterator[list[Piece]]:
             yield found
     except InputError:
         raise
+    except NoSweeps as error:
+        raise NotMoments(f"{path}: {error}") from None
     except (FileNotFoundError, PermissionError) as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except Exception as error:  # parsers meet a damaged file with errors of every kind

@@ -11,9 +11,9 @@ from rtproc.model.fields import FIELDS
 # Best first, after our own name. Case and punctuation are ignored.
 # Phase and correlation are wanted as measured: the indices judge the measurement.
 _ALIASES = {
-    "DBZH": "DBZ DBZHC DBZ_HC DBZH_CLEAN REF ZH CZ reflectivity reflectivity_horizontal"
+    "DBZH": "DBZ DBZHC DBZ_HC DBZH_CLEAN REF ZH DZ CZ reflectivity reflectivity_horizontal"
     " reflectivity_h reflectivity_hh equivalent_reflectivity_factor"
-    " equivalent_reflectivity_factor_h DBZ_F DBZHC_F DZ DB Z ZHH REFL corrected_reflectivity",
+    " equivalent_reflectivity_factor_h DBZ_F DBZHC_F DB Z ZHH REFL corrected_reflectivity",
     "DBZV": "DBZVC ZV ZVV reflectivity_v reflectivity_vv reflectivity_vertical"
     " equivalent_reflectivity_factor_v",
     "DBTH": "TH DBT dBuZ UH UZH UZ ZT DBZ_TOT UDBZH total_power total_power_horizontal"
@@ -23,7 +23,7 @@ _ALIASES = {
     " corrected_velocity",
     "WRADH": "WRAD WIDTH WIDTHH WH W SW spectrum_width spectral_width doppler_spectrum_width"
     " WIDTH_F",
-    "ZDR": "differential_reflectivity log_differential_reflectivity_hv ZDR_F ZD DR ZDRM UZDR ZDRU"
+    "ZDR": "differential_reflectivity log_differential_reflectivity_hv ZDR_F DR ZD ZDRM UZDR ZDRU"
     " uncorrected_differential_reflectivity unfiltered_differential_reflectivity ZDRC"
     " corrected_differential_reflectivity",
     "PHIDP": "PSIDP PHI PH DP differential_phase differential_phase_hv UPHIDP PHIDP_F"

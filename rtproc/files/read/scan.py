@@ -104,6 +104,10 @@ def prf_columns(high_hz: Any, low_hz: Any = None) -> dict[str, Any]:
     return {"prt_s": 1 / (high or low or np.nan)}
 
 
+class NoSweeps(ValueError):
+    """The container is one that we read, but it holds something else."""
+
+
 def check_size(rays: int, gates: int) -> None:
     if rays > MAX_SWEEP_RAYS or not 0 < gates <= MAX_GATES or rays * gates > MAX_SWEEP_GATES:
         raise ValueError(
@@ -138,6 +142,11 @@ def pieces(scan: Scan) -> Iterator[Piece]:
     for column in ("prt_s", "prt2_s", "nyquist_m_s"):
         headers[column][~(headers[column] > 0)] = np.nan
     scan_mode = _scan_mode(scan.scan_mode, headers)
+    angle_deg = _fixed_angle(scan.fixed_angle_deg, scan_mode, headers)
+    if scan_mode is ScanMode.RHI:  # some radars pass the zenith by reversing the azimuth
+        behind = np.abs(turn_deg(headers["azimuth_deg"] - angle_deg)) > 150
+        headers["elevation_deg"][behind] = 180 - headers["elevation_deg"][behind]
+        headers["azimuth_deg"][behind] = (headers["azimuth_deg"][behind] + 180) % 360
     _fill_in_motion(headers, scan_mode)
 
     def fitted(values: NDArray[Any], missing: Any) -> NDArray[Any]:
@@ -163,7 +172,6 @@ def pieces(scan: Scan) -> Iterator[Piece]:
         pulse_width_s=stated(scan.pulse_width_s, 1e-8, 1e-3),
     )
     start_ns = int(headers["time_ns"][0])
-    angle_deg = _fixed_angle(scan.fixed_angle_deg, scan_mode, headers)
     info = SweepInfo(stream, scan_mode, angle_deg, 0, 0, start_ns, scan.volume_ns or start_ns)
     sweep = StoredSweep(info, headers, scan.gates, (*sources, "FLAGS"), load, tuple(scan.notes))
     yield Piece(sweep, False, sources, scan.mode is not None)
@@ -223,7 +231,7 @@ def _fill_in_motion(headers: NDArray[np.void], scan_mode: ScanMode) -> None:
 
 def _fixed_angle(said_deg: float, scan_mode: ScanMode, headers: NDArray[np.void]) -> float:
     if scan_mode is ScanMode.RHI:
-        azimuth_deg = headers["azimuth_deg"][len(headers) // 2]
-        return float(said_deg if abs(said_deg) <= 360 else azimuth_deg) % 360
+        flown = (np.abs(turn_deg(headers["azimuth_deg"] - said_deg)) < 5).any()
+        return float(said_deg if flown else headers["azimuth_deg"][len(headers) // 4]) % 360
     found_deg = float(np.median(headers["elevation_deg"]))
     return float(turn_deg(said_deg)) if abs(turn_deg(said_deg - found_deg)) < 1 else found_deg
