@@ -22,12 +22,14 @@ from rtproc.moments.lanes import (
     full,
     inlined,
     kernel,
+    lane_sum,
     load,
     load_whole,
     multiply_add,
     odds,
     prefetch,
     store,
+    store_whole,
     swapped,
     where,
 )
@@ -41,9 +43,10 @@ from rtproc.moments.series import (
     PLANE,
     PLANES,
     POWER_H,
+    POWER_HX,
     POWER_V,
+    POWER_VX,
     STEP,
-    VH,
     A,
     B,
     H,
@@ -51,10 +54,12 @@ from rtproc.moments.series import (
     V,
 )
 
+Rows = NDArray[np.int64]
+
 LARGEST_POWER = 1e30  # a sample beyond it is no more a measurement than NaN is
 _PASS = 8  # pulses summed in registers
 _SPAN = 512  # pulses summed before their sum joins the total, which keeps float32 accurate
-_TILE = 1024  # gates whose sums stay in the cache together
+_TILE = 256  # vectors whose sums stay in the cache together
 _AHEAD = 64  # items
 
 
@@ -87,210 +92,218 @@ def _scaled(samples, values, scale):  # type: ignore[no-untyped-def]
 
 
 @inlined
-def _add(sums: Floats, item: int, plane: int, values: Lanes) -> None:
-    at = (item * PLANES) + plane * WIDTH
-    store(sums, at, load_whole(sums, at) + values)
-
-
-@kernel
-def _sum_usual(
-    samples: NDArray[Any],
-    rows: NDArray[np.int64],
-    scale: Floats,
-    first: int,
-    stop: int,
-    start: int,
-    items: int,
-    sums: Floats,
-) -> None:
-    """The sums that nearly every mode needs, of samples `first` to `stop`, with one read of each.
-
-    H*[n] V[n] goes to HV. The lag of sample n is that from n - 1.
-    """
-    before = max(first - 1, 0)
-    for item in range(0, items, WIDTH):
-        at = start + item
-        power_h = power_v = h_real = h_imag = v_real = v_imag = hv_real = hv_imag = full(0)
-        last_h = last_v = full(0)
-        if first > 0:
-            last_h = scaled(samples, load_whole(samples, rows[H, before] + at), scale[H, before])
-            last_v = scaled(samples, load_whole(samples, rows[V, before] + at), scale[V, before])
-        peak = load_whole(sums, item * PLANES + PEAK * WIDTH)
-        for n in range(np.uint64(first), np.uint64(stop)):
-            prefetch(samples, rows[H, n] + at + _AHEAD)
-            prefetch(samples, rows[V, n] + at + _AHEAD)
-            h = scaled(samples, load_whole(samples, rows[H, n] + at), scale[H, n])
-            v = scaled(samples, load_whole(samples, rows[V, n] + at), scale[V, n])
-            h_real, v_real = multiply_add(last_h, h, h_real), multiply_add(last_v, v, v_real)
-            h_imag = multiply_add(last_h, swapped(h), h_imag)
-            v_imag = multiply_add(last_v, swapped(v), v_imag)
-            hv_real, hv_imag = multiply_add(h, v, hv_real), multiply_add(h, swapped(v), hv_imag)
-            square_h, square_v = h * h, v * v
-            power_h, power_v = power_h + square_h, power_v + square_v
-            both = square_h + square_v
-            peak = at_least(peak, both + swapped(both))
-            last_h, last_v = h, v
-        store(sums, item * PLANES + PEAK * WIDTH, peak)
-        _add(sums, item, POWER_H, power_h)
-        _add(sums, item, POWER_V, power_v)
-        _add(sums, item, LAG_H, h_real)
-        _add(sums, item, LAG_H + 1, h_imag)
-        _add(sums, item, LAG_V, v_real)
-        _add(sums, item, LAG_V + 1, v_imag)
-        _add(sums, item, HV, hv_real)
-        _add(sums, item, HV + 1, hv_imag)
-
-
-@kernel
-def _sum_term(
-    samples: NDArray[Any],
-    rows: NDArray[np.int64],
-    scale: Floats,
-    term: NDArray[np.int64],
-    first: int,
-    stop: int,
-    start: int,
-    items: int,
-    sums: Floats,
-    plane: int,
-) -> None:
-    """The sum of any one term, for n from `first` to `stop`."""
-    a, b, lag, step = np.uint64(term[A]), np.uint64(term[B]), term[LAG], term[STEP]
-    for item in range(0, items, WIDTH):
-        at = start + item
-        real = imag = full(0)
-        n = first
-        while n < stop:
-            i, j = np.uint64(n), np.uint64(n + lag)
-            x = scaled(samples, load_whole(samples, rows[a, i] + at), scale[a, i])
-            if a == b and lag == 0:
-                prefetch(samples, rows[a, i] + at + _AHEAD)
-                real = multiply_add(x, x, real)
-            else:
-                y = scaled(samples, load_whole(samples, rows[b, j] + at), scale[b, j])
-                real, imag = multiply_add(x, y, real), multiply_add(x, swapped(y), imag)
-            n += step
-        _add(sums, item, plane, real)
-        if not _is_power(term):
-            _add(sums, item, plane + 1, imag)
+def _read(samples: NDArray[Any], rows: Rows, scale: Floats, series: int, n: int, at: int) -> Lanes:
+    place = (np.uint64(series), np.uint64(n))
+    return scaled(samples, load_whole(samples, rows[place] + at), scale[place])
 
 
 @inlined
-def _is_power(term: NDArray[np.int64]) -> bool:
+def _add(sums: Floats, vector: int, slot: int, values: Lanes, fresh: bool) -> None:
+    at = (vector, slot, 0)
+    store_whole(sums, at, values if fresh else values + load_whole(sums, at))
+
+
+@inlined
+def _sum_usual(
+    samples: NDArray[Any],
+    rows: Rows,
+    scale: Floats,
+    first: int,
+    count: int,
+    start: int,
+    sums: Floats,
+    both: bool,
+) -> None:
+    """The sums that nearly every mode needs, of `count` samples, with one read of each.
+
+    Their slots are their planes; H*[n] V[n] is in that of HV. Sample n's lag is from n - 1.
+    """
+    fresh = first % _SPAN == 0
+    for vector in range(len(sums)):
+        at = start + vector * WIDTH
+        power_h = power_v = h_real = h_imag = v_real = v_imag = hv_real = hv_imag = full(0)
+        last_h = last_v = full(0)
+        if first > 0:
+            last_h = _read(samples, rows, scale, H, first - 1, at)
+            last_v = _read(samples, rows, scale, V, first - 1, at)
+        peak = full(0) if fresh else load_whole(sums, (vector, PEAK, 0))
+        for k in range(count):
+            n = np.uint64(first + k)
+            prefetch(samples, rows[H, n] + at + _AHEAD)
+            h = _read(samples, rows, scale, H, n, at)
+            h_real = multiply_add(last_h, h, h_real)
+            h_imag = multiply_add(last_h, swapped(h), h_imag)
+            square, last_h = h * h, h
+            power_h += square
+            if both:
+                prefetch(samples, rows[V, n] + at + _AHEAD)
+                v = _read(samples, rows, scale, V, n, at)
+                v_real = multiply_add(last_v, v, v_real)
+                v_imag = multiply_add(last_v, swapped(v), v_imag)
+                hv_real, hv_imag = multiply_add(h, v, hv_real), multiply_add(h, swapped(v), hv_imag)
+                square_v, last_v = v * v, v
+                power_v += square_v
+                square += square_v
+            peak = at_least(peak, square)
+        store_whole(sums, (vector, PEAK, 0), peak)
+        _add(sums, vector, POWER_H, power_h, fresh)
+        _add(sums, vector, LAG_H, h_real, fresh)
+        _add(sums, vector, LAG_H + 1, h_imag, fresh)
+        if both:
+            _add(sums, vector, POWER_V, power_v, fresh)
+            _add(sums, vector, LAG_V, v_real, fresh)
+            _add(sums, vector, LAG_V + 1, v_imag, fresh)
+            _add(sums, vector, HV, hv_real, fresh)
+            _add(sums, vector, HV + 1, hv_imag, fresh)
+
+
+@inlined
+def _sum_term(
+    samples: NDArray[Any],
+    rows: Rows,
+    scale: Floats,
+    term: Rows,
+    first: int,
+    stop: int,
+    start: int,
+    sums: Floats,
+    slot: int,
+) -> None:
+    """Any one term: those of its pairs whose later sample is from `first` to `stop`."""
+    a, b, lag, step = term[A], term[B], term[LAG], term[STEP]
+    fresh, begin = first % _SPAN == 0, max(first - max(lag, 0), term[FIRST])
+    begin += (term[FIRST] - begin) % step
+    count = (stop - max(lag, 0) - begin + step - 1) // step
+    if _is_power(term):
+        for vector in range(len(sums)):
+            at, real = start + vector * WIDTH, full(0)
+            for n in range(begin, begin + count):
+                prefetch(samples, rows[a, np.uint64(n)] + at + _AHEAD)
+                x = _read(samples, rows, scale, a, n, at)
+                real = multiply_add(x, x, real)
+            _add(sums, vector, slot, real, fresh)
+        return
+    for vector in range(len(sums)):
+        at, real, imag = start + vector * WIDTH, full(0), full(0)
+        for k in range(count):
+            x = _read(samples, rows, scale, a, begin + k * step, at)
+            y = _read(samples, rows, scale, b, begin + k * step + lag, at)
+            real, imag = multiply_add(x, y, real), multiply_add(x, swapped(y), imag)
+        _add(sums, vector, slot, real, fresh)
+        _add(sums, vector, slot + 1, imag, fresh)
+
+
+@inlined
+def _is_power(term: Rows) -> bool:
     return term[A] == term[B] and term[LAG] == 0
 
 
 @inlined
-def _stop(term: NDArray[np.int64], length: int) -> int:
-    return length - max(term[LAG], 0)
+def pair_count(term: Rows, length: int) -> int:
+    return max(length - max(term[LAG], 0) - term[FIRST] + term[STEP] - 1, 0) // term[STEP]
 
 
-@inlined
-def pair_count(term: NDArray[np.int64], length: int) -> int:
-    return max(_stop(term, length) - term[FIRST] + term[STEP] - 1, 0) // term[STEP]
-
-
-@inlined
-def _source(term: NDArray[np.int64]) -> tuple[int, bool]:
-    """Where the term is summed, and whether `_sum_usual` does that."""
-    if term[STEP] == 1 and term[A] != term[B] and term[LAG] == 0:
-        return HV, True
-    if term[STEP] == 1 and term[A] == term[B] and term[A] <= V:
-        return term[PLANE], True
-    if term[PLANE] == HV and term[STEP] == 1:
-        return VH, False  # a dwell that starts on V, where the usual sum is that of VH
-    return term[PLANE], False
+@kernel
+def _find_slots(terms: Rows, both: bool, slots: Rows) -> int:
+    """Give each term the slot where it is summed, and return the number of slots."""
+    count = PEAK + 1
+    for t, term in enumerate(terms):
+        if term[STEP] > 1 or max(term[A], term[B]) > V or (term[A] != term[B] and term[LAG]):
+            slots[t] = count
+            count += 2 - _is_power(term)
+        elif term[A] != term[B]:
+            slots[t] = HV if both else POWER_H
+        elif both or term[A] == H:
+            slots[t] = term[PLANE]
+        else:
+            slots[t] = POWER_H if term[PLANE] == POWER_V else LAG_H
+    return count
 
 
 @kernel
 def _sum_all(
-    samples: NDArray[Any],
-    rows: NDArray[np.int64],
-    scale: Floats,
-    length: NDArray[np.int64],
-    terms: NDArray[np.int64],
-    planes: Floats,
+    samples: NDArray[Any], rows: Rows, scale: Floats, length: Rows, terms: Rows, planes: Floats
 ) -> bool:
     """Returns whether some gates are left for `_sum_intact`; their PEAK is NaN."""
-    gates = planes.shape[2]
-    # The last vector may run past the row's end. Those lanes are dropped, but must be readable.
-    padded = (2 * gates + WIDTH - 1) // WIDTH * WIDTH
-    sums = np.empty((2 * min(gates, _TILE) + 2 * WIDTH) * PLANES, np.float32)
-    spare = np.empty_like(sums)
+    gates, slots = planes.shape[2], np.empty(terms.shape[1], np.int64)
+    vectors = (2 * gates + WIDTH - 1) // WIDTH
+    room = np.empty(min(vectors, _TILE) * 2 * PLANES * WIDTH, np.float32)
     left_over = False
     for d in range(len(planes)):
-        readable = padded if rows[d].max() + padded <= len(samples) else padded - WIDTH
-        for start in range(0, readable, 2 * _TILE):
-            items = min(2 * _TILE, readable - start)
-            for span in range(0, length[d], _SPAN):
-                sums[:] = 0
-                for first in range(span, min(span + _SPAN, length[d]), _PASS):
-                    stop = min(first + _PASS, length[d])
-                    _sum_usual(samples, rows[d], scale[d], first, stop, start, items, sums)
-                    for term in terms[d]:
-                        plane, usual = _source(term)
-                        if usual:
-                            continue
-                        if first == span:
-                            _clear(spare, items, plane, 2 - _is_power(term))
-                        # Each pair is summed in the pass that brings its later sample.
-                        late = max(term[LAG], 0)
-                        n = max(first - late, term[FIRST])
-                        n += (term[FIRST] - n) % term[STEP]
-                        _sum_term(
-                            samples, rows[d], scale[d], term, n, stop - late, start, items,
-                            spare, plane,
-                        )  # fmt: skip
-                _join(sums, spare, terms[d], length[d], span == 0, start // 2, items, planes[d])
-        for gate in range(0, gates, WIDTH):
-            power = full(0)
-            for term in terms[d]:
-                if _is_power(term):
-                    power += load(planes, (d, term[PLANE], gate))
-            sound = power * length[d] < LARGEST_POWER
-            store(planes, (d, PEAK, gate), where(sound, load(planes, (d, PEAK, gate)), np.nan))
-        planes[d, PEAK, readable // 2 :] = np.nan
-        for gate in range(gates):
-            left_over |= np.isnan(planes[d, PEAK, gate])
+        at, factor, both = rows[d], scale[d], rows[d, H, 0] != rows[d, V, 0]
+        used = _find_slots(terms[d], both, slots)
+        # The last vector may pass the row's end. Those lanes are dropped, but must be readable.
+        readable = vectors - (at.max() + vectors * WIDTH > len(samples))
+        for tile in range(0, readable, _TILE):
+            size, start = min(_TILE, readable - tile), tile * WIDTH
+            sums = room[: size * used * WIDTH].reshape(size, used, WIDTH)
+            for first in range(0, length[d], _PASS):
+                stop = min(first + _PASS, length[d])
+                if both and stop - first == _PASS:  # as a constant, so that the loop is unrolled
+                    _sum_usual(samples, at, factor, first, _PASS, start, sums, True)
+                elif both:
+                    _sum_usual(samples, at, factor, first, stop - first, start, sums, True)
+                else:
+                    _sum_usual(samples, at, factor, first, stop - first, start, sums, False)
+                for t in range(len(slots)):
+                    if slots[t] > PEAK:
+                        term = terms[d, t]
+                        _sum_term(samples, at, factor, term, first, stop, start, sums, slots[t])
+                if stop == length[d] or stop % _SPAN == 0:
+                    fresh = stop <= _SPAN
+                    _join(sums, slots, terms[d], length[d], both, fresh, start // 2, planes[d])
+        planes[d, PEAK, readable * WIDTH // 2 :] = np.nan
+        left_over |= _mark_unsound(terms[d], length[d], planes[d])
     return left_over
-
-
-@inlined
-def _clear(sums: Floats, items: int, plane: int, count: int) -> None:
-    for item in range(0, items + WIDTH, WIDTH):
-        for part in range(count):
-            store(sums, item * PLANES + (plane + part) * WIDTH, 0)
 
 
 @kernel
 def _join(
     sums: Floats,
-    spare: Floats,
-    terms: NDArray[np.int64],
+    slots: Rows,
+    terms: Rows,
     length: int,
+    both: bool,
     fresh: bool,
     first_gate: int,
-    items: int,
     planes: Floats,
 ) -> None:
     """Bring the halves of one span's sums together, and add them to the means."""
-    for term in terms:
-        source, usual = _source(term)
-        held = sums if usual else spare
+    last = len(sums) - 1
+    for t, term in enumerate(terms):
         for part in range(2 - _is_power(term)):
-            weight = 1 / np.float64(pair_count(term, length))
-            if part and source == HV and term[A] == V:
-                weight = -weight
-            for item in range(0, items, 2 * WIDTH):
-                at = item * PLANES + (source + part) * WIDTH
-                low, high = load_whole(held, at), load_whole(held, at + WIDTH * PLANES)
-                mean = multiply_add(odds(low, high), 1 - 2 * part, evens(low, high)) * weight
-                place = (term[PLANE] + part, first_gate + item // 2)
+            slot, plane = slots[t] + part, term[PLANE] + part
+            weight, sign = 1 / np.float64(pair_count(term, length)), 1 - 2 * part
+            if part and slots[t] == HV and term[A] == V:
+                weight = -weight  # V*[n] H[n] is the conjugate
+            if part and slots[t] == POWER_H:
+                slot, weight = POWER_H, 0.0  # V repeats H
+            for vector in range(0, len(sums), 2):
+                low = load_whole(sums, (vector, slot, 0))
+                high = load_whole(sums, (min(vector + 1, last), slot, 0))
+                mean = multiply_add(odds(low, high), sign, evens(low, high)) * weight
+                place = (plane, first_gate + vector * (WIDTH // 2))
                 store(planes, place, mean if fresh else mean + load(planes, place))
-    for item in range(0, items, 2 * WIDTH):
-        at, top = item * PLANES + PEAK * WIDTH, (PEAK, first_gate + item // 2)
-        peak = evens(load_whole(sums, at), load_whole(sums, at + WIDTH * PLANES))
+    for vector in range(0, len(sums), 2):
+        low = load_whole(sums, (vector, PEAK, 0))
+        high = load_whole(sums, (min(vector + 1, last), PEAK, 0))
+        peak = at_least(evens(low, high), odds(low, high)) * (1 if both else 2)
+        top = (PEAK, first_gate + vector * (WIDTH // 2))
         store(planes, top, peak if fresh else at_least(peak, load(planes, top)))
+
+
+@kernel
+def _mark_unsound(terms: Rows, length: int, planes: Floats) -> bool:
+    """Make PEAK NaN where a sample was not a number, and return whether any PEAK is NaN."""
+    crossed, total = terms[-1, PLANE] == POWER_HX, full(0)
+    for gate in range(0, planes.shape[1], WIDTH):
+        power = load(planes, (POWER_H, gate)) + load(planes, (POWER_V, gate))
+        if crossed:
+            power += load(planes, (POWER_VX, gate)) + load(planes, (POWER_HX, gate))
+        peak = where(power * length < LARGEST_POWER, load(planes, (PEAK, gate)), np.nan)
+        store(planes, (PEAK, gate), peak)
+        total += peak
+    return np.isnan(lane_sum(total))
 
 
 @inlined
@@ -304,10 +317,10 @@ def _intact(samples: NDArray[Any], at: int, scale: float) -> tuple[Lanes, Lanes]
 @kernel
 def _sum_intact(
     samples: NDArray[Any],
-    rows: NDArray[np.int64],
+    rows: Rows,
     scale: Floats,
-    length: NDArray[np.int64],
-    terms: NDArray[np.int64],
+    length: Rows,
+    terms: Rows,
     planes: Floats,
     missing: NDArray[np.int32],
 ) -> None:
@@ -350,8 +363,7 @@ def _sum_intact(
             for n in range(length[d]):
                 h, _ = _intact(samples, rows[d, H, n] + 2 * first, scale[d, H, n])
                 v, _ = _intact(samples, rows[d, V, n] + 2 * first, scale[d, V, n])
-                both = h * h + v * v
-                peak = at_least(peak, both + swapped(both))
-            store(part, (0, 0), peak)
+                peak = at_least(peak, h * h + v * v)
+            store(part, (0, 0), at_least(peak, swapped(peak)))
             for gate in range(first, stop):
                 planes[d, PEAK, gate] = part[0, 2 * (gate - first)]

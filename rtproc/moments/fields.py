@@ -56,7 +56,7 @@ class FieldMaker:
         wavelength_m = self._stream.radar.wavelength_m or math.nan
         self._m_s_per_rad = np.float32(sign * wavelength_m / (4 * math.pi)) / self._rays["prt_s"]
         self._has_doppler = series.prt_mode is not PrtMode.IRREGULAR and wavelength_m > 0
-        self.nyquist_m_s = math.pi * np.abs(self._m_s_per_rad) if self._has_doppler else math.nan
+        self.nyquist_m_s = np.abs(self._m_s_per_rad) * (math.pi if self._has_doppler else math.nan)
         self.fields: Fields = {"FLAGS": flags}
 
     def _wants(self, *names: str) -> bool:

@@ -18,6 +18,7 @@ from rtproc.moments.lanes import (
     exp,
     full,
     kernel,
+    lane_sum,
     load,
     log,
     odds,
@@ -37,14 +38,15 @@ _HIDDEN = (1 / 8, 100.0)  # echo of this power, over the burst's, would hide it 
 def suspects(planes: Floats, length: NDArray[np.int64]) -> NDArray[np.bool_]:
     """The dwells whose strongest sample stands out at one gate by far, or at several close by."""
     found, gates = np.zeros(len(length), np.bool_), planes.shape[2]
-    marks, lanes = np.empty(gates, np.float32), np.empty(WIDTH, np.float32)
+    marks = np.empty(gates, np.float32)
     for d in range(len(length)):
         count = length[d]
         if count < _LEAST_SAMPLES:
             continue
-        # The largest of L white samples exceeds t times their mean L (1 - t/L)^(L-1) of the time.
-        high = count * (1 - (1e-2 / count) ** (1 / (count - 1)))
-        extreme = count * (1 - (1e-6 / count) ** (1 / (count - 1)))
+        # Of L white samples, an I² or Q² exceeds t times the mean power with a chance of about
+        # 0.4 L (1 - t/L)^(L - 1/2).
+        high = count * (1 - (1e-2 / (0.4 * count)) ** (1 / (count - 0.5)))
+        extreme = count * (1 - (1e-6 / (0.4 * count)) ** (1 / (count - 0.5)))
         total = full(0)
         for gate in range(0, gates, WIDTH):
             mean = load(planes, (d, POWER_H, gate)) + load(planes, (d, POWER_V, gate))
@@ -52,9 +54,8 @@ def suspects(planes: Floats, length: NDArray[np.int64]) -> NDArray[np.bool_]:
             mark = where(peak > extreme * mean, 4, where(peak > high * mean, 1, 0))
             store(marks, gate, mark)
             total += mark
-        store(lanes, 0, total)
         nearby = 0.0
-        for gate in range(gates if lanes.sum() >= 4 else 0):
+        for gate in range(gates if lane_sum(total) >= 4 else 0):
             nearby += marks[gate] - (marks[gate - _WINDOW] if gate >= _WINDOW else 0)
             found[d] |= nearby >= 4
     return found

@@ -209,6 +209,19 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def store_whole(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write eight items from `array[index]` on. All must lie inside the array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, _ = _address(context, builder, signature, values)
+        value = _vector(context, builder, lanes, values[2])
+        builder.store(value, _vector_at(builder, pointer, ir.FloatType()), align=1)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, lanes), lower) if _is_row(array, types.float32) else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write from `array[index]` on. Lanes past the end of the last axis are left out."""
 
@@ -239,6 +252,15 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), lower
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.FloatType()(0)
+        return _llvm(builder, "llvm.vector.reduce.fadd.v8f32", zero.type, zero, values[0])
+
+    return types.float32(lanes), lower
 
 
 @inlined

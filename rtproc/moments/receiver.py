@@ -164,7 +164,7 @@ def _saturated(
         for n in range(length[d]):
             fixed &= scale[d, H, n] == scale[d, H, 0] == scale[d, V, n]
         full_scale = 32767.0 if fixed else np.inf
-        worth_a_look = np.float32(min(limit, (full_scale * scale[d, H, 0]) ** 2) / 2)
+        worth_a_look = np.float32(0.4 * min(limit, (full_scale * scale[d, H, 0]) ** 2))
         peak, count = planes[d, PEAK], 0
         for gate in range(len(peak)):
             count += peak[gate] > worth_a_look

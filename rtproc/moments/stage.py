@@ -13,7 +13,7 @@ from rtproc.moments.gating import gate
 from rtproc.moments.noise import Noise, NoiseTracker
 from rtproc.moments.receiver import Received, Receiver
 from rtproc.moments.series import POWER_H, H, V
-from rtproc.moments.spectral.refine import Refined, refine
+from rtproc.moments.spectral.refine import Refined, clear_first_notch, refine
 
 _MOST_FILLED = 0.25  # of a gate's samples: the spectrum of more says too little
 
@@ -45,6 +45,8 @@ class MomentStage:
         )
         maker.add_powers(total)
         maker.add_doppler(refined.width if refined else None)
+        if refined and series.mode.alternates and "VRADH" in maker.fields:
+            clear_first_notch(flags, maker.fields["VRADH"], maker.nyquist_m_s)
         variances = refined.variance if refined else errors.NO_VARIANCES
         maker.add_polarimetric(variances)
         maker.add_errors(variances)

@@ -63,7 +63,8 @@ def reference(dwells, ray):
     if turns:
         planes[s.VH] = mean(v, h, 1)
     else:
-        planes[s.PEAK] = (np.nan_to_num(abs(h)) ** 2 + np.nan_to_num(abs(v)) ** 2).max(axis=0)
+        squares = np.nan_to_num([[h.real, v.real], [h.imag, v.imag]]) ** 2
+        planes[s.PEAK] = squares.sum(axis=1).max(axis=(0, 1))
     if turns and mode.channels == 2:
         for plane, wanted in ((s.POWER_VX, is_v), (s.POWER_HX, ~is_v)):
             planes[plane] = mean(pick(wanted & cross), pick(wanted & cross)).real
