@@ -10,7 +10,7 @@ from rtproc.model.errors import RtprocError
 from rtproc.model.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from rtproc.files.dataset import to_xarray
+    from rtproc.files.dataset import to_datatree, to_xarray
     from rtproc.model.flags import Flag
     from rtproc.model.rays import Rays, Sweep
     from rtproc.pipeline.arrays import process_files, process_iq
@@ -25,6 +25,7 @@ __all__ = [
     "process_files",
     "process_iq",
     "subscribe",
+    "to_datatree",
     "to_xarray",
 ]
 
@@ -36,6 +37,7 @@ _HOMES = {
     "process_files": "pipeline.arrays",
     "process_iq": "pipeline.arrays",
     "subscribe": "wire.subscriber",
+    "to_datatree": "files.dataset",
     "to_xarray": "files.dataset",
 }
 

@@ -113,8 +113,7 @@ class _Watcher:
                 self._rays += len(item)
 
     def conclude(self) -> None:
-        from rtproc.files.folder import WorkFile
-        from rtproc.files.pictures import draw_sweep, png
+        from rtproc.files.pictures import draw_sweep, save_picture
 
         if self._shown is None:
             raise RtprocError("the demo was too short for a sweep: try --seconds 20")
@@ -122,9 +121,8 @@ class _Watcher:
         for path in self._volumes():
             print(f"Volume:  {path}")
         names = [name for name in _SHOWN if name in self._shown.fields]
-        work = WorkFile.create(self._folder, ".part")
-        work.write(png(draw_sweep(self._shown, names or list(self._shown.fields)[:4])))
-        print(f"Picture: {work.publish(self._folder / 'demo', '.png')}")
+        figure = draw_sweep(self._shown, names or list(self._shown.fields)[:4])
+        print(f"Picture: {save_picture(figure, self._folder / 'demo')}")
 
     def _take(self, sweep: "Sweep") -> None:
         print(

@@ -43,10 +43,11 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 def summarise(stats: Stats, written: Sequence[Path], elapsed_s: float) -> None:
     counts = stats.counters
     made = ", ".join(_counted(counts[f"{name}s"], name) for name in ("ray", "sweep", "volume"))
-    print(
-        f"{_counted(counts['pulses'], 'pulse')} gave {made} in {elapsed_s:.1f} s "
-        f"({counts['samples'] / elapsed_s / 1e6:.1f} M samples/s)."
-    )
+    source = ""
+    if counts["pulses"]:
+        rate = counts["samples"] / elapsed_s / 1e6
+        source = f", from {_counted(counts['pulses'], 'pulse')} at {rate:.1f} M samples/s"
+    print(f"Made {made} in {elapsed_s:.1f} s{source}.")
     if counts["skipped_volumes"]:
         print(f"Skipped {_counted(counts['skipped_volumes'], 'volume')} that an earlier run made.")
     for name, meaning in _UNUSED.items():

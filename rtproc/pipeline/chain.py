@@ -6,6 +6,7 @@ from rtproc.model.fields import FIELDS
 from rtproc.model.rays import Dwells, Rays, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
+from rtproc.moments.dual_prf import complete_sweep
 from rtproc.moments.stage import MomentStage
 from rtproc.pipeline.stats import Stats
 
@@ -52,6 +53,7 @@ class SweepChain:
             self._quality = VolumeQuality(settings, provisional)
 
     def add(self, sweep: Sweep, context: Context) -> list[Sweep]:
+        sweep = complete_sweep(sweep, self._settings.thresholds.enabled)
         if self._quality is None:
             return self._complete([sweep])
         with self._stats.timed("indices"):

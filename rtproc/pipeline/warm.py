@@ -1,12 +1,15 @@
 """Compiles, or loads from the cache, every kernel before real data comes."""
 
 import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtproc.model.pulses import PulseBlock, ScanMode, pulse_headers
 from rtproc.model.settings import Settings
-from rtproc.model.stream import Calibration, Mode, Radar, StreamInfo
+from rtproc.model.stream import Calibration, Mode, PhaseCoding, Radar, StreamInfo
 from rtproc.pipeline.arrays import process_blocks
 
 _RADAR = Radar(wavelength_m=0.1, beamwidth_h_deg=0.95, beamwidth_v_deg=0.9)
@@ -16,37 +19,49 @@ _RAYS, _GATES = 4, 96
 
 def warm_up(settings: Settings) -> None:
     """Runs small volumes of noise, echo and clutter, in each form that takes other kernels."""
-    pulses = min(settings.dwell.pulses or 64, 256)
+    pulses = min(settings.dwell.pulses or 64, 256) // 4 * 4
     dwell = type(settings.dwell).model_construct(pulses=pulses)
-    settings = settings.model_copy(update={"dwell": dwell})
-    blocks = []
-    forms = itertools.product(
-        (Mode.SIMULTANEOUS, Mode.ALTERNATE_CO_CROSS), (np.int16, np.float32), ((2, 2), (2, 3))
+    process_blocks(_blocks(pulses), settings.model_copy(update={"dwell": dwell}))
+
+
+def _blocks(dwell_pulses: int) -> Iterator[PulseBlock]:
+    index = np.arange(_RAYS * dwell_pulses)
+    fixed, staggered, dual = (1e-3 + 5e-4 * (index // n % 2) for n in (len(index), 1, dwell_pulses))
+    forms = (
+        (Mode.SIMULTANEOUS, fixed, PhaseCoding.CONSTANT),
+        (Mode.SIMULTANEOUS, staggered, PhaseCoding.CONSTANT),
+        (Mode.SIMULTANEOUS, dual, PhaseCoding.RANDOM),
+        (Mode.ALTERNATE_CO_CROSS, fixed, PhaseCoding.CONSTANT),
     )
-    for volume, (mode, dtype, prts_ms) in enumerate(forms):
-        info = StreamInfo(mode, 20_000.0, 250.0, _RADAR, _CALIBRATION)
-        samples = _samples(_RAYS * pulses).astype(dtype)
-        for tilt in range(2):
-            headers = pulse_headers(len(samples), _GATES)
-            index = np.arange(len(samples))
-            headers["sequence"] = len(blocks) * len(samples) + index
-            headers["prt_s"] = np.take(prts_ms, index % 2) * 5e-4
-            headers["time_ns"] = len(blocks) * 2e9 + np.cumsum(headers["prt_s"], dtype=float) * 1e9
-            headers["azimuth_deg"] = index / pulses
-            headers["elevation_deg"] = headers["fixed_angle_deg"] = 0.5 + tilt
-            headers["scan_mode"] = ScanMode.PPI
-            headers["volume_number"], headers["sweep_number"] = volume, tilt
-            headers["polarization"] = (index + 1) % 2
-            view = samples.view()
-            view.flags.writeable = bool(tilt)
-            blocks.append(PulseBlock(info, headers, view))
-    process_blocks(blocks, settings)
+    sweeps = itertools.product(forms, (np.int16, np.float32), (0, 1))
+    for number, ((mode, prt_s, coding), dtype, tilt) in enumerate(sweeps):
+        headers = pulse_headers(len(index), _GATES)
+        headers["sequence"] = number * len(index) + index
+        headers["prt_s"] = prt_s
+        headers["time_ns"] = (2 * number + np.cumsum(prt_s)) * 1e9
+        headers["azimuth_deg"] = index / dwell_pulses
+        headers["elevation_deg"] = headers["fixed_angle_deg"] = 0.5 + tilt
+        headers["scan_mode"] = ScanMode.PPI
+        headers["volume_number"], headers["sweep_number"] = number // 2, tilt
+        headers["polarization"] = (index + 1) % 2
+        sent_deg = np.zeros(len(index))
+        if coding is PhaseCoding.RANDOM:
+            headers["tx_phase_deg"] = sent_deg = index**2 * 37.0 % 360
+            headers["cohered"] = 0
+        samples = _samples(sent_deg).astype(dtype)
+        samples[dwell_pulses + 2] += 3000  # interference
+        if dtype is np.float32:
+            samples[1, 0, 9] = np.nan
+        samples.flags.writeable = bool(tilt)
+        info = StreamInfo(mode, 20_000.0, 250.0, _RADAR, _CALIBRATION, phase_coding=coding)
+        yield PulseBlock(info, headers, samples)
 
 
-def _samples(pulses: int) -> np.ndarray:
-    random = np.random.default_rng(0)
+def _samples(sent_deg: NDArray[Any]) -> NDArray[Any]:
+    random, pulses = np.random.default_rng(0), len(sent_deg)
     iq = random.normal(size=(pulses, 2, _GATES, 2)).view(complex)[..., 0]
     phase_rad = np.cumsum(random.normal(0.6, 0.2, (pulses, 1, _GATES // 2)), axis=0)
     iq[:, :, : _GATES // 2] += 30 * np.exp(1j * phase_rad)
     iq[:, :, :4] += 1000
+    iq *= np.exp(1j * np.radians(sent_deg))[:, None, None]
     return np.stack((iq.real, iq.imag), axis=-1)
