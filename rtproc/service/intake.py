@@ -105,6 +105,8 @@ class Intake:
         poller = zmq.Poller()
         poller.register(self._bell.fd, zmq.POLLIN)
         poller.register(self._monitor, zmq.POLLIN)
+        while self._monitor.poll(0):  # drivers that tried while we were starting
+            recv_monitor_message(self._monitor)
         while self._running:
             # A driver that ignores its window meets TCP's.
             has_room = self._accepting and self.waiting_bytes < 4 * WINDOW_BYTES
@@ -131,7 +133,6 @@ class Intake:
                 raise WireError(f"{printable(topic)!r} is not a message that a driver sends")
             elif session is None or route != session.route:
                 self._stats.count("refused_stray")
-                self._farewells += 1
                 self._reply(route, b"reset", {})
             else:
                 session.heard_s = time.monotonic()

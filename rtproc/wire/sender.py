@@ -166,8 +166,11 @@ class Sender:
                     heard_s = now_s
                     if not self._answer(link, *split(link.recv_multipart())):
                         return
-                elif monitor in ready:
-                    raise RtprocError(self._connector.refusal(monitor))
+                elif monitor in ready and not link.poll(0):
+                    self._connector.check(monitor)
+                    if self.connected.is_set():
+                        log.warning("lost the service", extra={"at": self._connector.endpoint})
+                        return
             except RtprocError as error:
                 if not self._live:
                     raise

@@ -10,7 +10,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from rtproc.model.errors import SettingsError
+from rtproc.model.errors import RtprocError, SettingsError
 from rtproc.model.limits import MAX_BLOCK_BYTES
 from rtproc.model.settings.service import SecuritySettings
 from rtproc.model.text import printable
@@ -107,12 +107,14 @@ class Connector:
     def connect(
         self, context: zmq.Context, kind: int, options: dict[Any, int]
     ) -> tuple[zmq.Socket, zmq.Socket]:
-        """The socket, and a second one that becomes readable when a handshake is refused."""
+        """The socket, and a second one that is readable when it is refused or cut off."""
         made = new_socket(context, kind, self.endpoint)
         for option, value in (self._curve | options).items():
             made.set(option, value)
         refusals = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-        monitor = made.get_monitor_socket(refusals, f"inproc://monitor-{unique_name()}")
+        monitor = made.get_monitor_socket(
+            refusals | zmq.EVENT_DISCONNECTED, f"inproc://monitor-{unique_name()}"
+        )
         try:
             made.connect(self.endpoint)
         except zmq.ZMQError as error:
@@ -120,10 +122,15 @@ class Connector:
             raise SettingsError(f"{printable(self.endpoint)}: {error.strerror}") from None
         return made, monitor
 
-    def refusal(self, monitor: zmq.Socket) -> str:
-        if recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            return f"the service at {self.endpoint} does not allow this computer's key"
-        return f"{self.endpoint} refused the handshake: set security.key_file on both ends or none"
+    def check(self, monitor: zmq.Socket) -> None:
+        """Reads the monitor's event. Raises if it was a refusal, and not a mere disconnection."""
+        event = recv_monitor_message(monitor)["event"]
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise RtprocError(f"the service at {self.endpoint} does not allow this computer's key")
+        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+            raise RtprocError(
+                f"{self.endpoint} refused the handshake: set security.key_file on both ends or none"
+            )
 
 
 def unique_name() -> str:

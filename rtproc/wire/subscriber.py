@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import zmq
 
-from rtproc.model.errors import RtprocError, SettingsError
+from rtproc.model.errors import SettingsError
 from rtproc.model.rays import Rays
 from rtproc.model.settings import Settings
 from rtproc.model.settings.load import make_settings
@@ -98,7 +98,8 @@ class Subscription:
             wait_ms = None if until_s is None else 1000 * max(until_s - time.monotonic(), 0)
             ready = dict(self._poller.poll(wait_ms))
             if self._monitor in ready:
-                raise RtprocError(self._connector.refusal(self._monitor))
+                self._connector.check(self._monitor)
+                continue
             if not ready:
                 return None
             try:
