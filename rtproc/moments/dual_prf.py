@@ -7,7 +7,7 @@ them against a later one.
 
 import dataclasses
 from collections import deque
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from rtproc.model.stages import Context
 from rtproc.moments.lanes import inlined, kernel
 
 _REACH_RAYS = 3  # a ray further back looked at other weather
+_KEPT_RAYS = 2 * _REACH_RAYS
 _FOLDS = (0.95, 8.5)  # T1 / (T2 - T1), for 1:2 to 8:9
 _REACH_GATES = 3
 _DOUBTFUL_FOLDS = 0.35
@@ -25,8 +26,7 @@ _AGREES = 0.35  # of the ray's own Nyquist velocity
 _REPAIRED, _AMBIGUOUS = np.uint32(Flag.VELOCITY_REPAIRED), np.uint32(Flag.VELOCITY_AMBIGUOUS)
 
 
-@dataclass(frozen=True, eq=False)
-class _Ray:
+class _Ray(NamedTuple):
     prt_s: float
     end_sequence: int
     pulses: int
@@ -40,26 +40,32 @@ class DualPrf:
     def __init__(self, removes: bool) -> None:
         self._removes = removes
         self._sweep: object = None
-        self._earlier: deque[_Ray] = deque(maxlen=2 * _REACH_RAYS)
+        self._earlier: deque[_Ray] = deque(maxlen=_KEPT_RAYS)
         self._pair_s = (0.0, 0.0)
 
     def __call__(self, rays: Rays, context: Context) -> None:
         """Changes the headers, VRADH and FLAGS of rays that are found to be dual PRF."""
         headers, velocity = rays.headers, rays.fields.get("VRADH")
-        columns = (headers[name].tolist() for name in ("prt_s", "first_sequence", "pulses"))
+        prts_s = headers["prt_s"].tolist()
         with context.turn("dual-prf"):
             fixed = headers["prt_mode"][0] == PrtMode.FIXED
             if rays.info.sweep_index != self._sweep or not fixed:
                 self._sweep = rays.info.sweep_index
                 self._earlier.clear()
-            for k, (prt_s, sequence, pulses) in enumerate(zip(*columns, strict=True)):
-                if not fixed:
-                    break
-                folded = None if velocity is None else velocity[k].copy()
-                partner, unfolded = self._partner(prt_s, sequence), None
-                if partner is not None:
-                    unfolded = _unfold_ray(rays, k, partner, self._removes)
-                self._earlier.append(_Ray(prt_s, sequence + pulses, pulses, folded, unfolded))
+            if not fixed:
+                return
+            all_s = prts_s + [ray.prt_s for ray in self._earlier]
+            steady = _same(min(all_s), max(all_s))  # then only the last rays can matter later
+            start = max(len(prts_s) - _KEPT_RAYS, 0) if steady else 0
+            sequences, counts = headers["first_sequence"].tolist(), headers["pulses"].tolist()
+            folded = None if velocity is None else velocity[start:].copy()
+            for k in range(start, len(prts_s)):
+                partner = None if steady else self._partner(prts_s[k], sequences[k])
+                unfolded = _unfold_ray(rays, k, partner, self._removes) if partner else None
+                own = None if folded is None else folded[k - start]
+                self._earlier.append(
+                    _Ray(prts_s[k], sequences[k] + counts[k], counts[k], own, unfolded)
+                )
 
     def _partner(self, prt_s: float, sequence: int) -> _Ray | None:
         earlier = list(reversed(self._earlier))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Fields, Floats
 from rtproc.model.stream import Mode
-from rtproc.moments.estimators import DB, DEGREES, lag_correlation, rhohv_limit, signal
+from rtproc.moments.estimators import DB, DEGREES, lag_correlation2, rhohv_limit, signal
 from rtproc.moments.lanes import (
     WIDTH,
     Lanes,
@@ -100,7 +100,7 @@ def describe_echo(
             h = signal(planes, ray, POWER_H, gate, noise[H, ray])
             v = signal(planes, ray, POWER_V, gate, noise[V, ray])
             h = where(h > 0, noise[H, ray] / h, np.nan) + load(blank, (ray, gate))
-            decay = 0 - log(lag_correlation(planes, noise, ray, gate, use_v))
+            decay = -0.5 * log(lag_correlation2(planes, noise, ray, gate, use_v))
             store(echo, (0, ray, gate), h)
             store(echo, (1, ray, gate), where(v > 0, noise[V, ray] / v, np.nan))
             store(echo, (2, ray, gate), decay)

@@ -72,37 +72,74 @@ def pooled(
 
 
 @inlined
-def lag_correlation(planes: Floats, noise: Floats, ray: int, gate: int, use_v: float) -> Lanes:
-    """|ρ| of the signal at the series' own spacing."""
-    scale = unit(planes, ray, gate)
-    real, imag = pooled(planes, ray, LAG_H, LAG_V, gate, scale, use_v)
+def lag_correlation2(planes: Floats, noise: Floats, ray: int, gate: int, use_v: float) -> Lanes:
+    """|ρ|² of the signal at the series' own spacing; NaN where there is no signal."""
     power = signal(planes, ray, POWER_H, gate, noise[H, ray])
     if use_v:
         power += signal(planes, ray, POWER_V, gate, noise[V, ray])
-    return magnitude(real, imag) / (power * scale)
+    real, imag = pooled(planes, ray, LAG_H, LAG_V, gate, 1 / power, use_v)
+    return where(power > 0, real * real + imag * imag, np.nan)
 
 
 @kernel
-def decibels(planes: Floats, plane: int, noise: Floats, offset_db: Floats, blank: Floats) -> Floats:
-    """10 log10(P - N) + offset: SNR or reflectivity. `noise` and `offset_db` are `[ray]`."""
+def snr_db(planes: Floats, plane: int, noise: Floats, blank: Floats) -> Floats:
+    """`noise` is `[ray]`. A ray whose noise is unknown has no SNR."""
     result = np.empty_like(blank)
     for ray in range(len(blank)):
+        per_noise = 1 / noise[ray] if noise[ray] > 0 else np.nan
         for gate in range(0, blank.shape[1], WIDTH):
-            power_db = DB * log(signal(planes, ray, plane, gate, noise[ray]))
-            store(result, (ray, gate), power_db + offset_db[ray] + load(blank, (ray, gate)))
+            value = DB * log(signal(planes, ray, plane, gate, noise[ray]) * per_noise)
+            store(result, (ray, gate), value + load(blank, (ray, gate)))
     return result
 
 
 @kernel
-def path_loss_db(range_m: Floats, limit_db: Floats, reach_m: Floats) -> Floats:
+def reflectivity(
+    planes: Floats, plane: int, noise: Floats, constant_db: float, loss_db: Floats, blank: Floats
+) -> Floats:
+    """The radar equation. `noise` is `[ray]`, and `loss_db` is from `path_loss_db`."""
+    result = np.empty_like(blank)
+    for ray in range(len(blank)):
+        for gate in range(0, blank.shape[1], WIDTH):
+            value = DB * log(signal(planes, ray, plane, gate, noise[ray])) + constant_db
+            store(
+                result, (ray, gate), value + load(loss_db, (ray, gate)) + load(blank, (ray, gate))
+            )
+    return result
+
+
+@kernel
+def path_loss_db(
+    first_m: float, spacing_m: float, gates: int, limit_db: Floats, reach_m: Floats
+) -> Floats:
     """Spreading since 1 km and the gas attenuation of `gas.gas_curve`; NaN at ranges up to 0."""
-    result = np.empty((len(limit_db), len(range_m)), np.float32)
-    for gate in range(0, len(range_m), WIDTH):
-        distance_m = load(range_m, gate)
-        spreading_db = 2 * DB * log(distance_m / 1000)
-        for ray in range(len(limit_db)):
-            gas_db = limit_db[ray] * (1 - exp(distance_m * (-1 / reach_m[ray])))
-            store(result, (ray, gate), spreading_db + gas_db)
+    result = np.empty((len(limit_db), gates), np.float32)
+    range_m, spreading_db = np.empty(gates, np.float32), np.empty(gates, np.float32)
+    for gate in range(gates):
+        range_m[gate] = first_m + gate * spacing_m
+    for gate in range(0, gates, WIDTH):
+        store(spreading_db, gate, 2 * DB * log(load(range_m, gate) / 1000))
+    for ray in range(len(result)):
+        same = ray > 0 and limit_db[ray] == limit_db[ray - 1] and reach_m[ray] == reach_m[ray - 1]
+        for gate in range(0, gates, WIDTH):
+            if same:
+                loss_db = load(result, (ray - 1, gate))
+            else:
+                gas_db = limit_db[ray] * (1 - exp(load(range_m, gate) * (-1 / reach_m[ray])))
+                loss_db = load(spreading_db, gate) + gas_db
+            store(result, (ray, gate), loss_db)
+    return result
+
+
+@kernel
+def clutter_correction_db(planes: Floats, total: Floats, noise: Floats, blank: Floats) -> Floats:
+    """The H signal over what it was in `total`, before clutter was removed."""
+    result = np.empty_like(blank)
+    for ray in range(len(blank)):
+        for gate in range(0, blank.shape[1], WIDTH):
+            after = signal(planes, ray, POWER_H, gate, noise[H, ray])
+            value = DB * log(after / signal(total, ray, POWER_H, gate, noise[H, ray]))
+            store(result, (ray, gate), where(after > 0, value, np.nan) + load(blank, (ray, gate)))
     return result
 
 
@@ -148,8 +185,8 @@ def width(
     result = np.empty_like(blank)
     for ray in range(len(blank)):
         for gate in range(0, blank.shape[1], WIDTH):
-            decay = at_least(0 - log(lag_correlation(planes, noise, ray, gate, use_v)), 0)
-            value = abs(m_s_per_rad[ray]) * sqrt(2 * decay)
+            square = at_least(0 - log(lag_correlation2(planes, noise, ray, gate, use_v)), 0)
+            value = abs(m_s_per_rad[ray]) * sqrt(square)
             store(result, (ray, gate), value + load(blank, (ray, gate)))
     return result
 
@@ -215,7 +252,7 @@ def correlation(
             v = signal(planes, ray, POWER_V, gate, noise[V, ray]) * scale
             cross = magnitude(*pair(planes, ray, HV, gate, scale))
             if turns:
-                one_pulse = lag_correlation(planes, noise, ray, gate, 1.0)
+                one_pulse = sqrt(lag_correlation2(planes, noise, ray, gate, 1.0))
                 if lag_pulses == 2:
                     one_pulse = sqrt(sqrt(one_pulse))
                 cross = (cross + magnitude(*pair(planes, ray, VH, gate, scale))) / (2 * one_pulse)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,33 +67,33 @@ class FieldMaker:
         blank, noise, fields = self._gates.blank, self._noise, self.fields
         letters = {Mode.SINGLE_V: "V", Mode.LDR_V: "V"}.get(mode, "HV"[: 1 + self._series.pools_v])
         for series, letter in enumerate(letters):
-            noise_dbm = given.noise_h_dbm if letter == "H" else given.noise_v_dbm
-            base_dbz = given.base_h_dbz if letter == "H" else given.base_v_dbz
+            plane, key = (POWER_H, POWER_V)[series], letter.lower()
+            noise_dbm, base_dbz = (
+                getattr(given, f"noise_{key}_dbm"),
+                getattr(given, f"base_{key}_dbz"),
+            )
             knows_noise = noise_dbm is not None or self._settings.noise.source != "calibration"
             if self._wants(f"SNR{letter}") and knows_noise:
-                below_db = -noise_db(noise[series])
-                fields[f"SNR{letter}"] = _decibels(planes, series, noise, below_db, blank)
-            names = (f"DBZ{letter}", "DBTH") if letter == "H" else ("DBZV",)
-            if not self._wants(*names):
-                continue
-            if noise_dbm is None or base_dbz is None:
-                key = letter.lower()
-                self._context.note(
-                    f"No DBZ{letter}: it needs calibration.noise_{key}_dbm and "
-                    f"calibration.base_{key}_dbz, which the stream does not give."
-                )
-                continue
-            # The radar constant. It rests on the calibration's noise, whatever noise is removed.
-            constant_db = np.full(len(blank), base_dbz - noise_dbm + given.dbz_correction_db, "f4")
+                fields[f"SNR{letter}"] = estimators.snr_db(planes, plane, noise[series], blank)
+            names = ("DBZH", "DBTH") if letter == "H" else ("DBZV",)
             for name in filter(self._wants, names):
-                total = name == "DBTH"
-                loss_db = self._path_loss_db + (self._gates.blank_total if total else blank)
-                source = total_planes if total else planes
-                fields[name] = _decibels(source, series, noise, constant_db, loss_db)
-        zeros = np.zeros(len(blank), np.float32)
+                if noise_dbm is None or base_dbz is None:
+                    self._context.note(
+                        f"No DBZ{letter}: it needs calibration.noise_{key}_dbm and "
+                        f"calibration.base_{key}_dbz, which the stream does not give."
+                    )
+                    break
+                # The radar constant rests on the calibration's noise, whatever noise is removed.
+                constant_db = float(base_dbz - noise_dbm + given.dbz_correction_db)
+                source, removed = (
+                    (total_planes, self._gates.blank_total) if name == "DBTH" else (planes, blank)
+                )
+                fields[name] = estimators.reflectivity(
+                    source, plane, noise[series], constant_db, self._path_loss_db, removed
+                )
         if self._wants("CCORH") and letters[0] == "H":
-            before_db = _decibels(total_planes, H, noise, zeros, blank)
-            fields["CCORH"] = _decibels(planes, H, noise, zeros, blank) - before_db
+            fields["CCORH"] = estimators.clutter_correction_db(planes, total_planes, noise, blank)
+        zeros = np.zeros(len(blank), np.float32)
         if self._wants("ZDR") and self._series.pools_v:
             fields["ZDR"] = estimators.ratio_db(
                 planes, POWER_H, noise[H], zeros, POWER_V, noise[V], float(given.zdr_correction_db),
@@ -112,15 +111,12 @@ class FieldMaker:
     @functools.cached_property
     def _path_loss_db(self) -> Floats:
         stream, wavelength_m = self._stream, self._stream.radar.wavelength_m
-        range_m = stream.first_gate_m + stream.gate_spacing_m * np.arange(self._series.gates)
-        if not self._settings.propagation.gas_attenuation:
-            return estimators.path_loss_db(
-                range_m.astype(np.float32), np.zeros(1, np.float32), np.ones(1, np.float32)
-            )
-        if wavelength_m and wavelength_m < gas.SHORTEST_WAVELENGTH_M:
-            self._context.note("Gas attenuation is not corrected at wavelengths under 2 cm.")
-        curve = gas.gas_curve(self._rays["elevation_deg"], wavelength_m)
-        return estimators.path_loss_db(*(part.astype(np.float32) for part in (range_m, *curve)))
+        factor = gas.band_factor(wavelength_m) * self._settings.propagation.gas_attenuation
+        if self._settings.propagation.gas_attenuation and not factor:
+            self._context.note("Gas attenuation is not corrected at wavelengths under 2.5 cm.")
+        curve = gas.gas_curve(self._rays["elevation_deg"].copy(), factor)
+        first_m, spacing_m = float(stream.first_gate_m), float(stream.gate_spacing_m)
+        return estimators.path_loss_db(first_m, spacing_m, self._series.gates, *curve)
 
     def add_doppler(self, fitted_width: Floats | None) -> None:
         """`fitted_width` is in cycles a pulse, and NaN where pulse pair stands."""
@@ -247,12 +243,3 @@ class FieldMaker:
                 error = np.minimum(2 * error, errors.RANDOM_PHASE_DEG)
             estimators.blank_like(error, self.fields[name[3:]])
             self.fields[name] = error
-
-
-def noise_db(level: Floats) -> Floats:
-    """NaN where the level is unknown."""
-    return 10 * np.log10(np.where(level > 0, level, np.float32(np.nan)))
-
-
-def _decibels(planes: Floats, series: int, noise: Floats, offset_db: Any, blank: Floats) -> Floats:
-    return estimators.decibels(planes, (POWER_H, POWER_V)[series], noise[series], offset_db, blank)

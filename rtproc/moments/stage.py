@@ -8,7 +8,7 @@ from rtproc.model.stages import Context
 from rtproc.model.stream import Mode
 from rtproc.moments import errors
 from rtproc.moments.dual_prf import DualPrf
-from rtproc.moments.fields import FieldMaker, noise_db
+from rtproc.moments.fields import FieldMaker
 from rtproc.moments.gating import gate
 from rtproc.moments.noise import Noise, NoiseTracker
 from rtproc.moments.receiver import Received, Receiver
@@ -53,7 +53,12 @@ class MomentStage:
 
         headers = dwells.rays.copy()
         headers["nyquist_m_s"], headers["noise_source"] = maker.nyquist_m_s, noise.source
-        level_dbm = noise_db(noise.level)
+        level_dbm = 10 * np.log10(np.where(noise.level > 0, noise.level, np.float32(np.nan)))
+        if not noise.level[: 1 + series.has_two].all():
+            context.note(
+                "The noise level is unknown in some rays: they have no SNR, and weak echo in them "
+                "is biased. Set calibration.noise_h_dbm and calibration.noise_v_dbm."
+            )
         sent_v = series.mode in (Mode.SINGLE_V, Mode.LDR_V)
         headers["noise_v_dbm" if sent_v else "noise_h_dbm"] = level_dbm[H]
         if series.has_two:
