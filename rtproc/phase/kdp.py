@@ -5,7 +5,10 @@ is that of a smoothing spline, which is supple where reflectivity or the phase i
 changes, and stiff elsewhere. Reflectivity sets how far the fit averages, not the value it finds.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
 from rtproc.phase import spline
@@ -95,22 +98,25 @@ def _weights(phase: Doubles, variance: Doubles, stated: bool) -> Doubles:
     size = len(phase)
     variance = running_mean(variance, 1, 1)
     scatter = np.full(size, np.nan)
-    for i in range(1, size - 1):
-        bend = phase[i - 1] - 2 * phase[i] + phase[i + 1]
-        scatter[i] = abs(bend) / np.sqrt(6 * variance[i])
+    for i in range(size - 2):
+        bend = phase[i] - 2 * phase[i + 1] + phase[i + 2]
+        scatter[i + 1] = abs(bend) / np.sqrt(6 * variance[i + 1])
     scatter = running_mean(scatter, 24, 3)
     weight = np.empty(size)
     for i in range(size):
         scale = np.pi / 2 * scatter[i] ** 2 if scatter[i] >= 0 else 1.0
-        scale = max(0.8 * scale, 1.0) if stated else max(scale, 0.1)
+        scale = max(0.8 * scale, 1.0) if stated else max(scale, 0.1 + 4 / size)
         weight[i] = 0.0 if np.isnan(phase[i]) else 1.0 / max(scale * variance[i], 0.5)
     return weight
 
 
 @kernel
-def _stiffness(change_squared: float, cell_km: float) -> float:
+def _stiffness(change_squared: Doubles, cell_km: float) -> Doubles:
     """The spline's stiffness, for a mean square change of KDP in (degrees/km per km)²."""
-    return 1.0 / (4 * _MEMORY_KM * cell_km**3 * change_squared)
+    stiffness, scale = np.empty(len(change_squared)), 1 / (4 * _MEMORY_KM * cell_km**3)
+    for i in range(len(stiffness)):
+        stiffness[i] = scale / change_squared[i]
+    return stiffness
 
 
 @kernel
@@ -118,55 +124,75 @@ def _fit_echo(
     phase: Doubles, weight: Doubles, expected: Doubles, cell_km: float, results: Doubles, first: int
 ) -> None:
     """Fits one unbroken echo, and writes it into `results` from cell `first` on."""
-    size = len(phase)
-    to_kdp = 0.5 / cell_km
+    size, to_kdp = len(phase), 0.5 / cell_km
     half = max(int(0.5 / cell_km + 0.5), 1)
     expected = running_mean(expected, half, 1)
-    stiffness, cleaned, change = np.empty(size), np.empty(size), np.empty(size)
     strongest = 0.0
     for i in range(size):
         expected[i] = expected[i] if expected[i] > 0 else 0.0
         strongest = max(strongest, expected[i])
-        stiffness[i] = _stiffness(_CALM**2, cell_km)
     # The echo's mean KDP is known to be modest, which tames scraps too short to measure it.
-    flatness = (to_kdp / (2.0 + 2 * strongest)) ** 2 / size
+    flatness = (to_kdp / (0.7 + 3 * strongest if strongest > 0 else 3.0)) ** 2 / size
 
     # Bumps stand out from a stiff fit. Their shape is a guess, so their cells lose most weight.
-    fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, phase)
+    change = np.full(size, _CALM**2)
+    fit = spline.solve(spline.factor(weight, _stiffness(change, cell_km), flatness), weight, phase)
     bumps = find_bumps(phase, weight, fit, expected, cell_km)
+    cleaned = np.empty(size)
     for i in range(size):
         cleaned[i] = phase[i] - bumps[i]
         weight[i] /= 1.0 + weight[i] * (2 * bumps[i]) ** 2
-        change[i] = _TRIAL**2 + (expected[i] / _CORE_KM) ** 2
-        stiffness[i] = _stiffness(change[i], cell_km)
 
-    # A trial fit shows outliers, and where KDP changes by more than noise would make it.
-    fit = spline.solve(spline.factor(weight, stiffness, flatness), weight, cleaned)
-    kdp, usual_weight = spline.slope(fit), running_mean(weight, 2 * half, 1)
-    seen, suggested = spline.slope(kdp), spline.slope(expected)
+    # A trial fit shows outliers, and where KDP changes.
     for i in range(size):
-        misfit = weight[i] * (cleaned[i] - fit[i]) ** 2 / 9
+        change[i] = _TRIAL**2 + (expected[i] * (1 / _CORE_KM)) ** 2
+    fit = spline.solve(
+        spline.factor(weight, _stiffness(change, cell_km), flatness), weight, cleaned
+    )
+    change = _likely_change(spline.slope(fit, to_kdp), change, weight, expected, cell_km, half)
+    for i in range(size):
+        misfit = weight[i] * (cleaned[i] - fit[i]) ** 2 * (1 / 3**2)  # NaN in a gap
         weight[i] /= misfit**2 if misfit > 1 else 1.0
-        scale_km = cell_km * np.sqrt(np.sqrt(stiffness[i] / (usual_weight[i] + 1e-4)))
-        by_noise = 0.088 * change[i] * _MEMORY_KM / scale_km  # what noise alone gives `by_phase`
-        by_phase = (seen[i] * to_kdp / cell_km) ** 2
-        by_size = (kdp[i] * to_kdp / _CORE_KM) ** 2
-        by_reflectivity = (0.35 * suggested[i] / cell_km) ** 2 + 0.003 * expected[i]
-        change[i] = 0.2 * max(by_phase - 5 * by_noise, 0.0) + by_size + by_reflectivity
-    change = running_mean(change, half, 1)
-    for i in range(size):
-        limit = max(_WILDEST, kdp[i] * to_kdp / _CORE_KM)
-        stiffness[i] = _stiffness(min(_CALM**2 + change[i], limit**2), cell_km)
 
+    stiffness = _stiffness(change, cell_km)
     factors = spline.factor(weight, stiffness, flatness)
     fit = spline.solve(factors, weight, cleaned)
-    kdp, sd = spline.slope(fit), spline.slope_sd(factors, weight, stiffness, flatness)
     for i in range(size):
         cleaned[i] = phase[i] - fit[i]
-    delta = running_mean(cleaned, 1, 1)
-    for i in range(size):
-        results[PROPAGATION, first + i], results[DELTA, first + i] = fit[i], delta[i]
-        results[KDP, first + i], results[SD_KDP, first + i] = kdp[i] * to_kdp, sd[i] * to_kdp
+    _copy(fit, results[PROPAGATION, first:])
+    _copy(running_mean(cleaned, 1, 1), results[DELTA, first:])
+    _copy(spline.slope(fit, to_kdp), results[KDP, first:])
+    _copy(spline.slope_sd(factors, weight, stiffness, flatness, to_kdp), results[SD_KDP, first:])
+
+
+@kernel
+def _likely_change(
+    kdp: Doubles, allowed: Doubles, weight: Doubles, expected: Doubles, cell_km: float, half: int
+) -> Doubles:
+    """The mean square change of KDP to allow for, from a trial fit that `allowed` so much."""
+    seen, suggested = spline.slope(kdp, 1 / cell_km), spline.slope(expected, 1 / cell_km)
+    weight = running_mean(weight, 2 * half, 1)
+    change = np.empty(len(kdp))
+    for i in range(len(kdp)):
+        # What noise alone puts into seen², for a spline of this scale.
+        per_scale_km = np.sqrt(
+            np.sqrt(np.float32(4 * _MEMORY_KM / cell_km * allowed[i] * weight[i]))
+        )
+        by_noise = 0.088 * _MEMORY_KM * allowed[i] * per_scale_km
+        change[i] = 0.2 * max(seen[i] ** 2 - 5 * by_noise, 0.0)
+    for i in range(len(kdp)):
+        by_reflectivity = (0.35 * suggested[i]) ** 2 + 0.003 * expected[i]
+        change[i] += by_reflectivity + (kdp[i] * (1 / _CORE_KM)) ** 2
+    change = running_mean(change, half, 1)
+    for i in range(len(kdp)):
+        change[i] = min(_CALM**2 + change[i], max(_WILDEST, kdp[i] * (1 / _CORE_KM)) ** 2)
+    return change
+
+
+@kernel
+def _copy(values: Doubles, out: NDArray[Any]) -> None:
+    for i in range(len(values)):  # compiles and runs faster than assigning to a slice
+        out[i] = values[i]
 
 
 @kernel
@@ -186,8 +212,7 @@ def _bridge(profile: Doubles) -> None:
 def _to_gates(cells: Doubles, step: int, out: Floats) -> None:
     """Interpolates between the cells' centres, and holds their value at the edge of an echo."""
     if step == 1:
-        for gate in range(len(out)):
-            out[gate] = cells[gate]
+        _copy(cells, out)
         return
     for cell in range(len(cells)):
         before = cells[cell] - cells[max(cell - 1, 0)]

@@ -21,9 +21,13 @@ def plane(rays: Rays, name: str) -> Floats:
     return np.full((len(rays), rays.gates), np.nan, np.float32)
 
 
-def half_window(length_m: float, spacing_m: float) -> int:
+def gate_length_km(rays: Rays) -> float:
+    return max(rays.info.stream.gate_spacing_m, 1.0) / 1000
+
+
+def half_window(rays: Rays, length_km: float) -> int:
     """Gates on each side of the centre of a window of about this length."""
-    return int(length_m / (2 * max(spacing_m, 1.0)))
+    return int(length_km / (2 * gate_length_km(rays)) + 1e-6)
 
 
 @kernel

@@ -53,29 +53,33 @@ def solve(factors: Doubles, weight: Doubles, phase: Doubles) -> Doubles:
 
 
 @kernel
-def slope(fit: Doubles) -> Doubles:
-    """Change per cell: centred, and at the two ends that of the neighbour."""
+def slope(fit: Doubles, scale: float) -> Doubles:
+    """Change per cell, times `scale`: centred, and at the two ends that of the neighbour."""
     slopes = np.empty(len(fit))
     inner, later = slopes[1:-1], fit[2:]
     for i in range(len(inner)):
-        inner[i] = 0.5 * (later[i] - fit[i])
+        inner[i] = 0.5 * scale * (later[i] - fit[i])
     slopes[0], slopes[-1] = slopes[1], slopes[-2]
     return slopes
 
 
 @kernel
-def slope_sd(factors: Doubles, weight: Doubles, stiffness: Doubles, flatness: float) -> Doubles:
+def slope_sd(
+    factors: Doubles, weight: Doubles, stiffness: Doubles, flatness: float, scale: float
+) -> Doubles:
     """How far noise scatters `slope`, with gaps, ends and uneven weights accounted for.
 
     With normal equations A = W + P, the covariance of the fit is A⁻¹ W A⁻¹, which is minus the
     derivative of (sW + P)⁻¹ at s = 1. A difference in s gives it without a full inverse.
     """
     change = 0.01
-    variance = _slope_spread(factors)
-    tighter = _slope_spread(factor(weight * (1 + change), stiffness, flatness))
-    for i in range(len(variance)):
-        variance[i] = np.sqrt(max(variance[i] - tighter[i], 0.0) * ((1 + change) / change))
-    return variance
+    sd = np.empty(len(weight))
+    for i in range(len(sd)):
+        sd[i] = weight[i] * (1 + change)
+    spread, tighter = _slope_spread(factors), _slope_spread(factor(sd, stiffness, flatness))
+    for i in range(len(sd)):
+        sd[i] = scale * np.sqrt(max(spread[i] - tighter[i], 0.0) * ((1 + change) / change))
+    return sd
 
 
 @kernel

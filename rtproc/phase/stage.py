@@ -7,7 +7,7 @@ from rtproc.model.rays import Floats, Rays
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.phase import bands, kdp
-from rtproc.phase.profiles import Doubles, kernel, plane, wrap
+from rtproc.phase.profiles import Doubles, gate_length_km, kernel, plane, wrap
 from rtproc.phase.system import SystemPhase
 from rtproc.phase.unfold import unfold
 
@@ -25,10 +25,9 @@ class PhaseStage:
             return
         stream = rays.info.stream
         period_deg = bands.period_deg(stream, self._settings)
-        gate_km = max(stream.gate_spacing_m, 1.0) / 1000
-        phidp, rhohv = plane(rays, "PHIDP"), plane(rays, "RHOHV")
-        unfolded, first_rain = unfold(phidp, rhohv, plane(rays, "SNRH"), period_deg, gate_km)
-        planes = kdp.fit_rays(unfolded, plane(rays, "SD_PHIDP"), rhohv, _rain_kdp(rays), gate_km)
+        unfolded, first_rain = unfold(rays, period_deg, self._settings.phase.min_range_m or 0.0)
+        sd_deg, rhohv = plane(rays, "SD_PHIDP"), plane(rays, "RHOHV")
+        planes = kdp.fit_rays(unfolded, sd_deg, rhohv, _rain_kdp(rays), gate_length_km(rays))
 
         path_deg = planes[kdp.PROPAGATION]
         entry_deg = path_deg[np.arange(len(rays)), first_rain].astype(np.float64)
@@ -37,10 +36,12 @@ class PhaseStage:
             receiver = (stream.mode, stream.radar.wavelength_m, stream.calibration.system_phidp_deg)
             tracker = self._system_phases.setdefault(receiver, SystemPhase())
             system_deg = tracker.update(entry_deg, period_deg)
-        rays.headers["system_phidp_deg"] = system_deg
+        rays.headers["system_phidp_deg"] = (system_deg + 180) % 360 - 180
 
         fields = {
-            "PHIDP_PROP": _from_zero(planes, phidp, entry_deg, system_deg, period_deg),
+            "PHIDP_PROP": _from_zero(
+                planes, plane(rays, "PHIDP"), entry_deg, system_deg, period_deg
+            ),
             "DELTA": planes[kdp.DELTA],
             "KDP": planes[kdp.KDP],
             "SD_KDP": planes[kdp.SD_KDP],

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtproc.phase.profiles import Doubles, kernel, wrap
 
-_MEMORY_RAYS = 90
+_MEMORY_RAYS = 360
 
 
 class SystemPhase:

@@ -3,32 +3,75 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.model.rays import Floats
-from rtproc.phase.profiles import Doubles, kernel, wrap
+from rtproc.model.rays import Floats, Rays
+from rtproc.phase.profiles import Doubles, gate_length_km, kernel, plane, running_mean, wrap
 
 MIN_RHOHV = 0.7
-MIN_SNR_DB = 2.0
-RAIN_RHOHV = 0.9  # the system phase is read only where a stretch averages more
+_MIN_SNR_DB = 2.0
+_WEAK_DBZ, _WEAK_RHOHV = 20.0, 0.88  # an echo below both is insects or birds
+_FAINT_DBZ, _FAINT_RHOHV = 0.0, 0.97  # and, with no SNR to go by, noise or what is left of clutter
+_RAIN_RHOHV = 0.9  # the system phase is read only where a stretch averages more
 GAP_KM = 1.5  # phase is not followed across a longer gap
 _JUMP_DEG = 35.0  # more than noise and rain put between two gates
 _SLOPE_DEG_KM = 8.0  # allowance for rain, which matters with long gates
 
 
-@kernel
-def unfold_ray(
-    phidp: Floats, rhohv: Floats, snr_db: Floats, period_deg: float, gate_km: float, out: Floats
-) -> int:
-    """Fills `out` with continuous phase, or NaN where it is noise, clutter or a stray echo.
+def unfold(
+    rays: Rays, period_deg: float, min_range_m: float = 0.0
+) -> tuple[Floats, NDArray[np.int64]]:
+    """Continuous phase, NaN where it is noise, clutter, insects or a stray echo.
 
-    Returns the gate at which the first rain begins, or -1. That gate keeps its measured value.
-    An unknown (NaN) RHOHV or SNR rules nothing out.
+    Also the gate at which each ray's first rain begins, or -1. That gate keeps its measured value.
     """
-    out[:] = np.nan
-    stretch = min(max(int(2.0 / gate_km), 4), 8)
-    gates = _smooth_gates(phidp, rhohv, snr_db, period_deg, gate_km, stretch)
-    if len(gates) == 0:
-        return -1
+    phidp, rhohv = plane(rays, "PHIDP"), plane(rays, "RHOHV")
+    nearest = int(np.searchsorted(rays.range_m, min_range_m)) if min_range_m else 0
+    usable = _usable(phidp, rhohv, plane(rays, "SNRH"), plane(rays, "DBZH"))
+    usable[:, :nearest] = False
+    return _unfold(phidp, rhohv, usable, period_deg, gate_length_km(rays))
 
+
+@kernel
+def _usable(phidp: Floats, rhohv: Floats, snr_db: Floats, dbz: Floats) -> NDArray[np.bool_]:
+    """What is unknown (NaN) rules nothing out."""
+    usable = np.empty(phidp.shape, np.bool_)
+    for ray in range(len(phidp)):
+        nearby = running_mean(rhohv[ray], 2, 1)
+        for gate in range(len(nearby)):
+            poor = (rhohv[ray, gate] < MIN_RHOHV) | (snr_db[ray, gate] < _MIN_SNR_DB)
+            poor |= (dbz[ray, gate] < _WEAK_DBZ) & (nearby[gate] < _WEAK_RHOHV)
+            faint = np.isnan(snr_db[ray, gate]) & (dbz[ray, gate] < _FAINT_DBZ)
+            poor |= faint & (nearby[gate] < _FAINT_RHOHV)
+            usable[ray, gate] = (abs(phidp[ray, gate]) < 1e4) & ~poor
+    return usable
+
+
+@kernel
+def _unfold(
+    phidp: Floats, rhohv: Floats, usable: NDArray[np.bool_], period_deg: float, gate_km: float
+) -> tuple[Floats, NDArray[np.int64]]:
+    unfolded = np.full(phidp.shape, np.nan, np.float32)
+    first_rain = np.full(len(phidp), -1, np.int64)
+    stretch = min(max(int(2.0 / gate_km), 4), 8)
+    for ray in range(len(phidp)):
+        gates = _smooth_gates(phidp[ray], usable[ray], period_deg, gate_km, stretch)
+        if len(gates):
+            first_rain[ray] = _join(
+                phidp[ray], rhohv[ray], gates, period_deg, gate_km, stretch, unfolded[ray]
+            )
+    return unfolded, first_rain
+
+
+@kernel
+def _join(
+    phidp: Floats,
+    rhohv: Floats,
+    gates: NDArray[np.int64],
+    period_deg: float,
+    gate_km: float,
+    stretch: int,
+    out: Floats,
+) -> int:
+    """Unfolds one ray's `gates` into `out`, and returns the gate of its first rain."""
     # Cut at gaps and jumps into runs, within which each step is plainly the shortest one.
     jump_deg = _JUMP_DEG + _SLOPE_DEG_KM * gate_km
     phase = np.empty(len(gates))
@@ -75,15 +118,14 @@ def unfold_ray(
 
 @kernel
 def _smooth_gates(
-    phidp: Floats, rhohv: Floats, snr_db: Floats, period_deg: float, gate_km: float, stretch: int
+    phidp: Floats, usable: NDArray[np.bool_], period_deg: float, gate_km: float, stretch: int
 ) -> NDArray[np.int64]:
     """The gates that lie in some `stretch` of steps far smaller than those of noise."""
     gates = np.empty(len(phidp), np.int64)
     count = 0
     for gate in range(len(phidp)):
         gates[count] = gate
-        ruled_out = (rhohv[gate] < MIN_RHOHV) | (snr_db[gate] < MIN_SNR_DB)
-        count += (abs(phidp[gate]) < 1e4) & ~ruled_out
+        count += usable[gate]
 
     # Steps of noise, cut off at 45 degrees, average 39 (period 360) or 34 (period 180).
     limit = stretch * ((16.0 if period_deg > 270 else 12.0) + _SLOPE_DEG_KM * gate_km)
@@ -115,7 +157,7 @@ def _first_rain(
             total = 0.0
             for i in range(first, first + length):
                 total += rhohv[gates[i]] if rhohv[gates[i]] < 1 else 1.0
-            if total > RAIN_RHOHV * length and not rhohv[gates[first]] < RAIN_RHOHV:
+            if total > _RAIN_RHOHV * length and not rhohv[gates[first]] < _RAIN_RHOHV:
                 return first
     return -1
 
@@ -135,17 +177,3 @@ def _mean(values: Doubles) -> float:
     for value in values:
         total += value
     return total / len(values)
-
-
-@kernel
-def unfold(
-    phidp: Floats, rhohv: Floats, snr_db: Floats, period_deg: float, gate_km: float
-) -> tuple[Floats, NDArray[np.int64]]:
-    """`unfold_ray` for each ray: the unfolded phase, and the gate of the first rain."""
-    unfolded = np.empty_like(phidp)
-    first_rain = np.empty(len(phidp), np.int64)
-    for ray in range(len(phidp)):
-        first_rain[ray] = unfold_ray(
-            phidp[ray], rhohv[ray], snr_db[ray], period_deg, gate_km, unfolded[ray]
-        )
-    return unfolded, first_rain

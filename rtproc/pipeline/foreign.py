@@ -16,7 +16,7 @@ from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.version import VERSION
-from rtproc.phase.period import find_period_deg
+from rtproc.phase.survey import find_period_deg, settling_range_m
 from rtproc.phase.stage import PhaseStage
 from rtproc.pipeline.chain import SweepChain, check_settings
 from rtproc.pipeline.stats import Stats
@@ -62,17 +62,7 @@ def add_quality(
 ) -> Iterator[Sweep]:
     """The sweeps of one volume, with all that their moments allow. The input is not changed."""
     provenance = {"version": VERSION, "settings": settings.model_dump(mode="json")}
-    assumed: tuple[str, ...] = ()
-    phases = [sweep["PHIDP"] for sweep in volume if "PHIDP" in sweep.fields]
-    if phases and settings.phase.period_deg is None:
-        alternates = any(sweep.info.stream.mode.alternates for sweep in volume)
-        period_deg = 180 if alternates else find_period_deg(phases)
-        phase = settings.phase.model_copy(update={"period_deg": period_deg})
-        settings = settings.model_copy(update={"phase": phase})
-        assumed = (
-            f"PHIDP is taken to repeat every {period_deg}° (phase.period_deg overrides this)",
-        )
-
+    settings, assumed = _survey_phase(volume, settings)
     phase_stage = PhaseStage(settings)
     chain = SweepChain(settings, stats or Stats(), provisional=False)
     for sweep in map(_moments_only, volume):
@@ -95,6 +85,27 @@ def add_quality(
         )
         yield from chain.add(sweep, Context())
     yield from chain.finish(Context())
+
+
+def _survey_phase(volume: Sequence[Sweep], settings: Settings) -> tuple[Settings, list[str]]:
+    """Settings with what the site left open found from the data, and that in words."""
+    sweeps = [sweep for sweep in volume if "PHIDP" in sweep.fields]
+    period_deg: int | None = settings.phase.period_deg
+    min_range_m, notes = settings.phase.min_range_m, []
+    if period_deg is None:
+        alternates = any(sweep.info.stream.mode.alternates for sweep in sweeps)
+        period_deg = 180 if alternates else find_period_deg(sweep["PHIDP"] for sweep in sweeps)
+        notes.append(f"PHIDP is taken to repeat every {period_deg}° (phase.period_deg)")
+    if min_range_m is None:
+        ranges_m = [settling_range_m(sweep, period_deg) for sweep in sweeps]
+        min_range_m = float(np.median([found for found in ranges_m if found is not None] or [0]))
+        if min_range_m:
+            notes.append(
+                "PHIDP drifts near the radar where there is little rain, so it is not used "
+                f"within {min_range_m / 1000:.0f} km (phase.min_range_m)"
+            )
+    phase = settings.phase.model_copy(update={"period_deg": period_deg, "min_range_m": min_range_m})
+    return settings.model_copy(update={"phase": phase}), notes
 
 
 def _moments_only(sweep: Sweep) -> Sweep:

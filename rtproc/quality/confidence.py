@@ -4,6 +4,7 @@ One error at its tolerance gives 0.5. An error that cannot be estimated is never
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Fields, Floats, Rays
@@ -14,11 +15,12 @@ from rtproc.phase.profiles import half_window, kernel, running_mean
 
 QUALIFIED = {"CONF_ZDR": ("ZDR", "ZDR_CORR"), "CONF_KDP": ("KDP",), "CONF_RHOHV": ("RHOHV",)}
 _UNKNOWN = 0.25  # the doubt for an error that cannot be estimated: half its tolerance
-_REACH_M = 5000.0  # a bias of PHIDP spoils KDP over the length that the fit averages
+_WINDOW_KM = 5.0  # a bias of PHIDP spoils KDP over the length that the fit averages
 # Root mean square bias for each unit of `_mixture`, in a simulated melting layer.
 _ZDR_DB_PER_MIXTURE, _RHOHV_PER_MIXTURE = 8.0, 0.4
 _DELTA_DEG = 10.0  # backscatter phase is never removed exactly
 _UNKNOWN_BAND_DB_DEG = 0.02  # as at C band
+_NO_AZIMUTH, _NO_ELEVATION = int(Flag.NO_AZIMUTH_GRADIENT), int(Flag.NO_ELEVATION_GRADIENT)
 _SPOILED = int(Flag.SATURATED | Flag.SECOND_TRIP | Flag.SECOND_NOTCH)
 _BLOCK_GATES = 32_768  # rays are taken a few at a time, so that the arithmetic stays in the cache
 
@@ -34,7 +36,7 @@ def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[st
     loss_db_deg = attenuation_db_deg(stream, settings)[1]
     loss_db_deg = _UNKNOWN_BAND_DB_DEG if loss_db_deg is None else loss_db_deg
     beam_km = (abs(sweep.range_m) / 1000 * np.radians(beamwidth_deg)).astype(np.float32)
-    reach = half_window(_REACH_M, stream.gate_spacing_m)
+    reach = half_window(sweep, _WINDOW_KM)
     step = max(_BLOCK_GATES // sweep.gates, 1)
     for first in range(0, len(sweep) if results else 0, step):
         rows = slice(first, first + step)
@@ -58,16 +60,26 @@ def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[st
 
 
 def _shared_doubt(block: Fields, beam_km: Floats, limits: QualitySettings) -> Floats:
-    flags = block["FLAGS"]
-    # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
-    blind = np.minimum(_UNKNOWN + (beam_km / 2) ** 2, 1)
-    doubt = blind * (flags & int(Flag.NO_AZIMUTH_GRADIENT) != 0)
-    doubt += blind * (flags & int(Flag.NO_ELEVATION_GRADIENT) != 0)
-    doubt += flags & _SPOILED != 0
+    doubt = _flagged_doubt(np.require(block["FLAGS"], None, "CW"), beam_km)
     if "SNRH" in block:
         # An error in the noise level biases the moments in proportion to noise over signal.
         short_db = np.clip(np.float32(limits.snr_db) - block["SNRH"], -100, 30)
         _add_square(doubt, np.exp(np.float32(np.log(10) / 10) * short_db), 1.0, _UNKNOWN)
+    return doubt
+
+
+@kernel
+def _flagged_doubt(flags: NDArray[np.uint32], beam_km: Floats) -> Floats:
+    doubt = np.empty(flags.shape, np.float32)
+    for ray in range(len(flags)):
+        for gate in range(len(beam_km)):
+            # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
+            blind = min(_UNKNOWN + (beam_km[gate] * 0.5) ** 2, 1.0)
+            marks = flags[ray, gate]
+            total = (blind if marks & _NO_AZIMUTH else 0.0) + (
+                blind if marks & _NO_ELEVATION else 0.0
+            )
+            doubt[ray, gate] = total + (1.0 if marks & _SPOILED else 0.0)
     return doubt
 
 
@@ -143,16 +155,21 @@ def _add_square(doubt: Floats, error: Floats, tolerance: float, if_unknown: floa
             total[gate] += unknown if np.isnan(ratio) else ratio * ratio
 
 
+@kernel
 def _largest_nearby(values: Floats, half: int) -> Floats:
-    """The largest size within `half` gates along the ray, by doubling the reach."""
-    largest, reached = np.abs(values), 0
-    while reached < half:
-        shift = min(reached + 1, half - reached)
-        wider = largest.copy()
-        np.fmax(wider[:, shift:], largest[:, :-shift], out=wider[:, shift:])
-        np.fmax(wider[:, :-shift], largest[:, shift:], out=wider[:, :-shift])
-        largest, reached = wider, reached + shift
+    """The largest size within `half` gates along the ray; NaN where the gate's own is unknown."""
+    largest = np.abs(values)
+    for ray in range(len(values)):
+        for shift in range(1, min(half + 1, values.shape[1])):
+            _raise_to(largest[ray], values[ray, shift:])
+            _raise_to(largest[ray, shift:], values[ray, :-shift])
     return largest
+
+
+@kernel
+def _raise_to(largest: Floats, values: Floats) -> None:
+    for gate in range(len(values)):
+        largest[gate] = abs(values[gate]) if abs(values[gate]) > largest[gate] else largest[gate]
 
 
 def gate_by_confidence(fields: Fields, least: float) -> None:

@@ -12,6 +12,7 @@ from rtproc.model.rays import Fields, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.phase.bands import period_deg
+from rtproc.phase.survey import falls_in_rain, settling_range_m
 from rtproc.quality.antenna.mismatch import AntennaMismatch
 from rtproc.quality.beam_filling import beam_filling, gradient_planes, power_field
 from rtproc.quality.confidence import confidence, gate_by_confidence
@@ -164,10 +165,7 @@ class VolumeQuality:
             across = own.side_in(self._neighbour(entry, -1)), own.side_in(self._neighbour(entry, 1))
         period = period_deg(stream, self._settings)
         indices, flags = beam_filling(sweep, own, along, across, period)
-        if _phase_falls(sweep):
-            notes.note(
-                "PHIDP falls through heavy rain, so its sign is probably reversed (set radar.flip_phidp)"
-            )
+        self._check_phase(sweep, period, notes)
 
         fields = sweep.fields | indices
         if context.hurry:
@@ -185,6 +183,21 @@ class VolumeQuality:
         texts = tuple(dict.fromkeys([*sweep.notes, *notes.texts]))
         return dataclasses.replace(result, final=final, notes=texts)
 
+    def _check_phase(self, sweep: Sweep, period: float, notes: Context) -> None:
+        """Faults that would give plausible, wrong KDP, and that only a whole sweep shows."""
+        if "KDP" not in sweep.fields:
+            return
+        if falls_in_rain(sweep):
+            notes.note(
+                "PHIDP falls through heavy rain, so its sign is probably reversed "
+                "(set radar.flip_phidp)"
+            )
+        if self._settings.phase.min_range_m is None and settling_range_m(sweep, period):
+            notes.note(
+                "PHIDP drifts near the radar where there is little rain, which spoils KDP there "
+                "and the system phase (set phase.min_range_m to where it has settled)"
+            )
+
     def _beyond_tolerance(self, fields: Fields) -> np.ndarray:
         limits = self._settings.quality
         beyond = np.zeros(fields["FLAGS"].shape, bool)
@@ -194,13 +207,6 @@ class VolumeQuality:
             beyond |= abs(fields["NBF_PHIDP"]) > limits.phidp_bias_deg
             beyond |= fields["NBF_XI"] < 1 - limits.rhohv_bias
         return beyond * np.uint32(Flag.BEAM_FILLING)
-
-
-def _phase_falls(sweep: Sweep) -> bool:
-    if "KDP" not in sweep.fields or "DBZH" not in sweep.fields:
-        return False
-    kdp = sweep["KDP"][::4][sweep["DBZH"][::4] > 40]
-    return np.count_nonzero(kdp < -0.3) > max(0.6 * len(kdp), 50)
 
 
 class SweepNotes(Context):

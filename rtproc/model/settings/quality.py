@@ -11,6 +11,14 @@ class PhaseSettings(Section):
     period_deg: Literal[180, 360] | None = setting(
         None, "Where PHIDP repeats. Default: from the mode, or from a moment file's values.", 360
     )
+    min_range_m: float | None = setting(
+        None,
+        "Nearer phase is not used, for a receiver that is slow to recover from the pulse. "
+        "Default: 0, or for moment files what they show.",
+        5000.0,
+        ge=0,
+        le=1e6,
+    )
     attenuation_db_deg: float | None = setting(
         None, "Reflectivity lost per degree of PHIDP. Default: by band.", 0.08, ge=0, le=5
     )

@@ -1,0 +1,60 @@
+"""What only whole sweeps show about a radar's PHIDP: its period, its sign and a slow receiver."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rtproc.model.rays import Floats, Rays
+from rtproc.phase.profiles import gate_length_km
+
+_NEAR_KM = 25.0
+_DRY_DBZ = 25.0  # rain this weak adds under 0.2 degrees a km, even at X band
+_DRIFT_DEG_KM, _SETTLED_DEG_KM = 3.0, 1.0
+_LEAST_RAYS = 10
+
+
+def find_period_deg(phases: Iterable[Floats]) -> int:
+    """180 if the values just fill half a turn, wherever that starts; else 360.
+
+    Values that fill less have not folded, and are read rightly with either period.
+    """
+    lowest, highest = np.inf, -np.inf
+    for phidp in phases:
+        lowest = np.fmin.reduce(phidp, axis=None, initial=lowest)
+        highest = np.fmax.reduce(phidp, axis=None, initial=highest)
+    return 180 if 165 < highest - lowest < 182 else 360
+
+
+def falls_in_rain(sweep: Rays) -> bool:
+    """Whether KDP is mostly negative in heavy rain, as it is with PHIDP of the opposite sign."""
+    if "DBZH" not in sweep.fields:
+        return False
+    kdp = sweep["KDP"][sweep["DBZH"] > 40]
+    return np.count_nonzero(kdp < -0.2) > max(0.6 * np.isfinite(kdp).sum(), 200)
+
+
+def settling_range_m(sweep: Rays, period_deg: float) -> float | None:
+    """Where the phase stops drifting after the pulse: 0 if it does not drift, None if unseen.
+
+    Some receivers turn the phase by 100° and more over the first kilometres, as their protectors
+    recover. Unlike rain, that happens in weak echo too, in every direction, and dies away.
+    """
+    if not {"PHIDP", "DBZH", "RHOHV"} <= sweep.fields.keys():
+        return None
+    gate_km = gate_length_km(sweep)
+    step = max(round(1 / gate_km), 1)
+    gates = np.flatnonzero((sweep.range_m > 500) & (sweep.range_m < 1000 * _NEAR_KM))[::step]
+    dry = (sweep["DBZH"][:, gates] < _DRY_DBZ) & (sweep["RHOHV"][:, gates] > 0.95)
+    change_deg = np.diff(np.where(dry, sweep["PHIDP"][:, gates], np.nan), axis=1)
+    change_deg = (change_deg + period_deg / 2) % period_deg - period_deg / 2
+    drifts = False
+    for gate, changes in zip(gates, change_deg.T, strict=False):
+        slopes = changes[np.isfinite(changes)] / (step * gate_km)
+        if len(slopes) < _LEAST_RAYS:
+            continue
+        slope = abs(np.median(slopes))
+        error = 2 * np.median(abs(slopes - np.median(slopes))) / np.sqrt(len(slopes))
+        drifts |= slope - 3 * error > _DRIFT_DEG_KM
+        if slope + error < _SETTLED_DEG_KM:
+            return float(sweep.range_m[gate]) if drifts else 0.0
+    return None
