@@ -122,9 +122,8 @@ def cut_sweep(
                 cut["gates"] = describe(
                     pulses[position : position + length], rules, sweep, prt_mode, ray
                 )
-                cut["short"] = cause == LOSS or (
-                    by_angle and mark & BREAK != 0 and ray["swept_deg"] < 0.9 * rules["width_deg"]
-                )
+                cut["short"] = cause == LOSS or (by_angle and mark & BREAK != 0)
+                cut["short"] &= not by_angle or ray["swept_deg"] < 0.9 * rules["width_deg"]
                 _add_ray(pulse, ray, cut, by_angle and cause == WHOLE, rules, sweep)
                 count += 1
         if cause in (NEW_PRF, WHOLE):

@@ -4,8 +4,7 @@ import pytest
 from rtproc.files.read import read_volumes
 from rtproc.model.flags import Flag
 from rtproc.model.pulses import PulseBlock
-from rtproc.model.settings.load import make_settings
-from rtproc.pipeline.arrays import process_blocks
+from rtproc.pipeline.arrays import process_files
 from tests.pipeline.weather import assert_same_sweeps, in_blocks, part, stream, write
 
 
@@ -14,7 +13,9 @@ def test_consecutive_files_are_one_stream_and_a_second_run_keeps_the_first(tmp_p
     done = cli("process", *inputs, "-o", tmp_path / "out")
     (path,) = (tmp_path / "out").iterdir()
     assert "72 rays, 3 sweeps, 1 volume" in done.stdout and str(path) in done.stdout
-    assert_same_sweeps(*read_volumes([path]), process_blocks([stream()], make_settings()))
+    assert_same_sweeps(
+        *read_volumes([path]), list(process_files(write(tmp_path / "whole", stream())))
+    )
 
     before = path.read_bytes()
     cli("process", inputs[0], "-o", tmp_path / "out")

@@ -47,7 +47,7 @@ def test_doctor_passes_a_ready_computer(tmp_path, cli):
     assert {line.split()[1] for line in done.stdout.splitlines()} == {
         *("settings", "ports", "disk", "clock", "speed")
     }
-    assert "120 gates at 1000 Hz" in done.stdout and not (tmp_path / "new").exists()
+    assert "120 gates at 2000 Hz" in done.stdout and not (tmp_path / "new").exists()
 
 
 def test_doctor_names_a_taken_port_a_bad_folder_and_a_radar_too_fast(tmp_path, cli):

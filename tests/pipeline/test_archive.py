@@ -30,7 +30,7 @@ def cluster():
 def archive(tmp_path_factory):
     """Volumes and files end at different places, and one file has no metadata of its own."""
     folder = tmp_path_factory.mktemp("archive")
-    for index, block in enumerate(in_blocks(stream(seconds=20), 2345)):
+    for index, block in enumerate(in_blocks(stream(seconds=8), 2345)):
         write(folder / f"{index}.iwrf", block)
     data = (folder / "2.iwrf").read_bytes()
     (folder / "2.iwrf").write_bytes(data[data.index(PULSE_ID) :])

@@ -5,13 +5,13 @@ import json
 import textwrap
 import typing
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic.fields import FieldInfo
 
 from rtproc.model.settings import Settings
 
-_BOUNDS = {"ge": "from {:g}", "gt": "above {:g}", "le": "up to {:g}", "lt": "below {:g}"}
+_BOUNDS = {"ge": "from", "gt": "above", "le": "up to", "lt": "below"}
 _HEAD = """\
 # rtproc site file. Every line is optional: remove the # before a setting to change it.
 # A setting is shown with its default, or with an example if it has none.
@@ -19,17 +19,33 @@ _HEAD = """\
 """
 
 
-def site_template() -> str:
-    lines = [_HEAD]
+class Entry(NamedTuple):
+    key: str
+    meaning: str
+    value: str  # in TOML: the default, or an example if there is none
+    is_example: bool
+
+
+def sections() -> Iterator[tuple[str, str, list[Entry]]]:
+    """Each section's name, summary and settings."""
     for name, section in Settings.model_construct():
-        summary = inspect.cleandoc(type(section).__doc__ or "").splitlines()[0]
-        lines.append(f"\n[{name}]\n## {summary}")
+        entries = []
         for key, field in type(section).model_fields.items():
             value = getattr(section, key)
-            text = " ".join([field.description or "", *_remarks(field, value is None)])
-            lines += ["", *(f"## {line}" for line in textwrap.wrap(text, 96))]
             shown = field.examples[0] if value is None and field.examples else value
-            lines.append(f"# {key} = {toml_value(shown)}")
+            meaning = " ".join([field.description or "", *_remarks(field)])
+            entries.append(Entry(key, meaning, toml_value(shown), value is None))
+        yield name, inspect.cleandoc(type(section).__doc__ or "").splitlines()[0], entries
+
+
+def site_template() -> str:
+    lines = [_HEAD]
+    for name, summary, entries in sections():
+        lines.append(f"\n[{name}]\n## {summary}")
+        for entry in entries:
+            text = entry.meaning + (" (Example.)" if entry.is_example else "")
+            lines += ["", *(f"## {line}" for line in textwrap.wrap(text, 96))]
+            lines.append(f"# {entry.key} = {entry.value}")
     return "\n".join(lines) + "\n"
 
 
@@ -42,19 +58,17 @@ def toml_value(value: Any) -> str:
     return json.dumps(value, default=str)
 
 
-def _remarks(field: FieldInfo, is_example: bool) -> Iterator[str]:
+def _remarks(field: FieldInfo) -> Iterator[str]:
     for kind in (field.annotation, *typing.get_args(field.annotation)):
         if typing.get_origin(kind) is typing.Literal:
             yield f"One of {', '.join(map(str, typing.get_args(kind)))}."
         elif isinstance(kind, type) and hasattr(kind, "__members__"):
             yield f"One of {', '.join(map(str, kind.__members__.values()))}."
     bounds = [
-        words.format(getattr(limit, name))
+        f"{words} {getattr(limit, name):.10g}"
         for name, words in _BOUNDS.items()
         for limit in field.metadata
         if hasattr(limit, name)
     ]
     if bounds:
         yield " ".join(bounds).capitalize() + "."
-    if is_example:
-        yield "(Example.)"
