@@ -1,4 +1,4 @@
-"""ANT_ZDR against the true bias, in storm cells that are integrated over both beams directly."""
+"""ANT_ZDR against the true bias, and the speed of ANT_ZDR and XPOL_ZDR."""
 
 import tempfile
 import time
@@ -20,10 +20,14 @@ from rtproc.quality.antenna.mismatch import AntennaMismatch
 from rtproc.quality.antenna.patterns import Antenna, Values
 from rtproc.quality.antenna.site import site_antenna
 from rtproc.quality.coupling import add_coupling_bound
+from rtproc.simulation.sweeps import moment_sweeps
+from rtproc.simulation.truth import true_sweeps
+
+Pair = tuple[float, float]
 
 RADAR = Radar(beamwidth_h_deg=0.93, beamwidth_v_deg=0.90)
-_UNLIKE_RADAR = Radar(beamwidth_h_deg=1.0, beamwidth_v_deg=0.9)
 TILTS_DEG = (0.5, 0.9, 1.3, 1.8, 2.4, 3.1, 4.0, 5.1, 6.4, 8.0, 10.0, 12.5, 15.6, 19.5)
+_COLUMNS = ("Largest bias, dB", "RMS bias", "RMS error", "Slope", "Correlation")
 _SWEEP_S = 20.0
 _NOISE_1KM_DBZ = -40.0
 # East, north and height of the centre, then radius and half depth, in km; peak in dBZ.
@@ -37,7 +41,6 @@ class Storm:
     antenna: Antenna
     wind_m_s: tuple[float, float] = (12.0, 5.0)
     noise_db: float = 1.0  # the scatter of measured reflectivity
-    radar: Radar = RADAR
 
     def reflectivity(self, azimuth: Values, elevation: Values, km: float, time_s: float) -> Values:
         east = km * np.cos(elevation) * np.sin(azimuth) - self.wind_m_s[0] * time_s / 1000
@@ -74,7 +77,7 @@ class Storm:
         }
         fields = {k: np.where(snr_db > 2, m, np.nan).astype(np.float32) for k, m in moments.items()}
         fields["FLAGS"] = np.where(snr_db > 2, 0, Flag.LOW_SNR).astype(FLAGS_DTYPE)
-        stream = StreamInfo(Mode.SIMULTANEOUS, range_km[0] * 1000, 250.0, self.radar)
+        stream = StreamInfo(Mode.SIMULTANEOUS, range_km[0] * 1000, 250.0, RADAR)
         mode = ScanMode.RHI if rhi else ScanMode.SECTOR
         info = SweepInfo(stream, mode, fixed_deg, 0, index, int(headers["time_ns"][0]), 0)
         return Sweep(info, headers, fields), bias_db
@@ -121,38 +124,77 @@ def compare(
     return true, found, coverage
 
 
-def _accuracy_table(quick: bool) -> str:
-    squint = {"antenna.squint_azimuth_deg": 0.04, "antenna.squint_elevation_deg": 0.03}
-    cases: list[tuple[str, dict[str, Any], Radar]] = [
-        ("Gaussian, 0.93° and 0.90°", {}, RADAR),
-        ("The same, squinted 0.05°", squint, RADAR),
-        ("Apertures, 1.0° and 0.9°", {"antenna.shape": "aperture"}, _UNLIKE_RADAR),
+def write_cuts(path: Path, widths_deg: Pair, skirts_db: Pair, reach_deg: float) -> str:
+    """Round Gaussian beams, H and V, that stand on level skirts of sidelobes."""
+    angle_deg = np.arange(0, reach_deg + 0.05, 0.1)
+    levels_db = [
+        10 * np.log10(0.5 ** (2 * angle_deg / width_deg) ** 2 + 10 ** (skirt_db / 10))
+        for width_deg, skirt_db in zip(widths_deg, skirts_db, strict=True)
     ]
+    np.savetxt(path, np.transpose([angle_deg, *levels_db]), "%.3f", header="angle_deg h_db v_db")
+    return str(path)
+
+
+def simulated(values: dict[str, Any]) -> tuple[Settings, list[tuple[Sweep, Values]]]:
+    """A sector of the simulator's squall line, without noise, and its true ANT_ZDR."""
+    sector = {"scan": "sector", "azimuth_deg": 333, "span_deg": 60}
+    beams = {"beamwidth_h_deg": 0.93, "beamwidth_v_deg": 0.9}
+    settings = make_settings({"simulation": sector, "radar": beams} | values)
+    true = [truth.beam["ANT_ZDR"] for truth in true_sweeps(settings)]
+    return settings, list(zip(moment_sweeps(settings, noisy=False), true, strict=True))
+
+
+def _row(label: str, settings: Settings, scanned: list[tuple[Sweep, Values]]) -> list[str]:
+    true, found, _ = compare(settings, scanned)
+    sizes = abs(true).max(), np.sqrt(np.mean(true**2)), np.sqrt(np.mean((found - true) ** 2))
+    likeness = true @ found / (true @ true), np.corrcoef(true, found)[0, 1]
+    return [label, *(f"{size:.3f}" for size in sizes), *(f"{x:.2f}" for x in likeness)]
+
+
+def _beams(folder: Path) -> dict[str, dict[str, Any]]:
+    skirts = write_cuts(folder / "skirts.csv", (0.93, 0.93), (-24, -30), 4.9)
+    return {
+        "Gaussian, 0.93° and 0.90°": {},
+        "The same, squinted 0.05°": {
+            "antenna.squint_azimuth_deg": 0.04,
+            "antenna.squint_elevation_deg": 0.03,
+        },
+        "Apertures, 0.93° and 0.90°": {"antenna.shape": "aperture"},
+        "Equal beams, sidelobes -24 and -30 dB": {"antenna.pattern_file": skirts},
+    }
+
+
+def _cells_table(beams: dict[str, dict[str, Any]], quick: bool) -> str:
     rows = []
-    for name, values, radar in cases[: 2 if quick else None]:
+    tilts = list(enumerate(TILTS_DEG[: 5 if quick else 10]))
+    for name, values in beams.items():
         settings = make_settings(values)
-        antenna = site_antenna(settings.antenna, radar)
+        antenna = site_antenna(settings.antenna, RADAR)
         assert antenna is not None
-        tilts = list(enumerate(TILTS_DEG[: 5 if quick else 10]))
-        clean, noisy = (Storm(antenna, noise_db=db, radar=radar) for db in (0.0, 1.0))
+        clean, noisy = Storm(antenna, noise_db=0), Storm(antenna)
         scanned = [noisy.sweep(*tilt) for tilt in tilts]
-        still = make_settings(values | {"antenna.storm_motion_m_s": (0, 0)})
-        trials = {
-            name: (settings, scanned),
-            "  with no noise": (settings, [clean.sweep(*tilt) for tilt in tilts]),
-            "  with the storm's motion left in": (still, scanned),
-            "  RHIs 1° apart": (settings, [noisy.sweep(k, k - 4.0, rhi=True) for k in range(4)]),
-        }
-        for label, trial in trials.items():
-            true, found, _ = compare(*trial)
-            figures = abs(true).max(), _rms(true), _rms(found - true), true @ found / (true @ true)
-            rows.append([label, *(f"{x:.3f}" for x in (*figures, np.corrcoef(true, found)[0, 1]))])
-    header = ["Beams", "Largest bias, dB", "RMS bias", "RMS error", "Slope", "Correlation"]
-    return markdown(header, rows)
+        rows.append(_row(name, settings, scanned))
+        if not quick:
+            rows.append(_row("  without noise", settings, [clean.sweep(*tilt) for tilt in tilts]))
+        if settings.antenna.squint_azimuth_deg:
+            still = make_settings(values | {"antenna.storm_motion_m_s": (0, 0)})
+            rhis = [noisy.sweep(index, index - 4.0, rhi=True) for index in range(4)]
+            rows.append(_row("  with the motion left in", still, scanned))
+            rows.append(_row("  in RHIs 1° apart", settings, rhis))
+    return markdown(["Drifting cells", *_COLUMNS], rows)
 
 
-def _rms(values: Values) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+def _squall_line_table(beams: dict[str, dict[str, Any]], quick: bool) -> str:
+    rows = []
+    for name, values in list(beams.items())[: 1 if quick else None]:
+        for step_deg in (0.5, 1.0):
+            scan = {
+                "simulation.ray_width_deg": step_deg,
+                "simulation.elevations_deg": np.arange(0.5, 4.6, step_deg).tolist(),
+            }
+            label = f"{name}: 0.5° steps" if step_deg == 0.5 else "  1° steps"
+            rows.append(_row(label, *simulated(values | scan)))
+    return markdown(["Squall line and bright band", *_COLUMNS], rows)
 
 
 def _full_sweep(index: int) -> Sweep:
@@ -182,22 +224,18 @@ def _volume_cpu_s(settings: Settings, sweeps: list[Sweep]) -> float:
     return time.process_time() - start
 
 
-def _speed_table(quick: bool) -> str:
+def _speed_table(folder: Path, quick: bool) -> str:
     sweeps = [_full_sweep(index) for index in range(3 if quick else len(TILTS_DEG))]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "cuts.csv")
-        angle_deg = np.arange(-300, 301) / 10
-        levels = [10 * np.log10(np.exp(-2.77 * (angle_deg / w) ** 2) + 1e-4) for w in (0.93, 0.9)]
-        np.savetxt(path, np.transpose([angle_deg, *levels]), header="angle h v")
-        spent = {}
-        for name, values in {
-            "ANT_ZDR, Gaussian beams": {},
-            "ANT_ZDR, apertures": {"antenna.shape": "aperture"},
-            "ANT_ZDR, measured, with sidelobes to 30°": {"antenna.pattern_file": str(path)},
-        }.items():
-            settings = make_settings(values)
-            _volume_cpu_s(settings, sweeps[:1])  # compiles the kernels
-            spent[name] = _volume_cpu_s(settings, sweeps)
+    far = write_cuts(folder / "far.csv", (0.93, 0.9), (-40, -40), 30)
+    spent = {}
+    for name, values in {
+        "ANT_ZDR, Gaussian beams": {},
+        "ANT_ZDR, apertures": {"antenna.shape": "aperture"},
+        "ANT_ZDR, measured sidelobes out to 30°": {"antenna.pattern_file": far},
+    }.items():
+        settings = make_settings(values)
+        _volume_cpu_s(settings, sweeps[:1])  # compiles the kernels
+        spent[name] = _volume_cpu_s(settings, sweeps)
     add_coupling_bound(sweeps[0], settings)
     start = time.process_time()
     for sweep in sweeps:
@@ -219,4 +257,7 @@ def _speed_table(quick: bool) -> str:
 
 
 def run(quick: bool, data: Path | None) -> str:
-    return f"{_accuracy_table(quick)}\n\n{_speed_table(quick)}"
+    with tempfile.TemporaryDirectory() as folder:
+        beams = _beams(Path(folder))
+        tables = _cells_table(beams, quick), _squall_line_table(beams, quick)
+        return "\n\n".join([*tables, _speed_table(Path(folder), quick)])

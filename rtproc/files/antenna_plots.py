@@ -72,7 +72,7 @@ def draw_budget(limits: CouplingSettings, zdr_db: float, rhohv: float, folder: P
             axes.plot(phidp_deg, budget[key], color=colour, label=label)
         axes.set(xlabel="ΦDP, °", title=title, xticks=range(0, 361, 90))
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     figure.suptitle(f"ZDR {zdr_db:g} dB, RHOHV {rhohv:g}")
     return save(figure, folder / "coupling.png")
 
@@ -85,7 +85,7 @@ def draw_bright_band(band: SmearedBand, width_deg: float, folder: Path) -> Path:
         ("RHOHV", band.rhohv, "magma", 0.92, 1),
         ("PHIDP, °", band.phidp_deg, "cividis", 0, 25),
     )
-    some = np.s_[::4, ::2]
+    some = np.s_[::5]
     range_km = np.broadcast_to(band.range_km, band.height_km.shape)[some]
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, (label, field, colours, least, most) in zip(grid.flat, panels, strict=True):

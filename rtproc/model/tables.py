@@ -26,6 +26,9 @@ MAX_TABLE_CELLS = 40_000_000
 _SAMPLED_LINES = 200
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _TIME = re.compile(r"\d:\d\d|\d[-/._ ]\w+[-/._ ]\d|\d{4}_\d{3}|\d{8}T\d|[A-Za-z]{3}.* \d+,? \d{4}")
+_SUMMARY = re.compile(r"(totals?|sum|mean|average)\b", re.I)
+_LABEL = re.compile(r"(?!#|inf)\D*$", re.I)
+_COMMENT = re.compile(r" *(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # not #N/A, #DIV/0! or #NAME?
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -169,7 +172,7 @@ def _split(
     separator = _separator(texts)
     rows, lines, comments, cells = [], [], [], 0
     for line, text in enumerate(texts, 1):
-        is_comment = text.lstrip(' "').startswith(("#", "%", "//")) and not text.startswith("#N/A")
+        is_comment = bool(_COMMENT.match(text))
         try:
             row = _cells(text.lstrip("#%/ ") if is_comment else text, separator)
         except csv.Error:
@@ -202,24 +205,24 @@ def _cells(text: str, separator: str) -> list[str]:
 
 
 def _separator(texts: list[str]) -> str:
-    """The one that leaves the most lines as nothing but several values."""
+    """A comma or a space may be part of a value, so these are judged by what they leave."""
     step = 1 + len(texts) // _SAMPLED_LINES
     sample = [text[:20_000] for text in texts[::step] if any(map(str.isdigit, text[:200]))]
     for separator in "\t;|":
         if sum(separator in text.strip() for text in sample) > len(sample) / 2:
             return separator
 
-    def share_of_values(separator: str) -> float:
-        rows = [[cell for cell in _cells(text, separator) if cell] for text in sample]
-        return sum(sum(map(_is_value, row)) / len(row) for row in rows if len(row) > 1)
+    def values_less_words(separator: str) -> int:
+        rows = [_cells(text, separator) for text in sample]
+        return sum(2 * _is_value(cell) - 1 for row in rows if len(row) > 1 for cell in row if cell)
 
-    return max("\t;|, ", key=share_of_values)
+    return max("\t;|, ", key=values_less_words)
 
 
 def _is_value(cell: str) -> bool:
     value = number(cell)
     if value is None:
-        return len(cell) < 40 and not cell.endswith(",") and bool(_TIME.search(cell))
+        return len(cell) < 40 and not re.search(",(?! )", cell) and bool(_TIME.search(cell))
     return not math.isnan(value)
 
 
@@ -231,10 +234,12 @@ def _is_title(row: list[str], typical: list[str]) -> bool:
         for index, (cell, usual) in enumerate(zip(row, typical, strict=False))
         if _is_value(usual) and not _is_value(cell) and number(cell) is None
     ]
+    if _SUMMARY.match(row[0]):
+        return True
     if not values or (len(row) == 1 and len(typical) > 1 and number(row[0]) is None):
         return True
     labelled = any(
-        (index == 0 or number(typical[index]) is None) and not any(map(str.isdigit, row[index]))
+        (index == 0 or number(typical[index]) is None) and _LABEL.match(row[index])
         for index in words
     )
-    return labelled or len(words) > values
+    return labelled or len(words) > values or (bool(words) and len(row) < len(typical))

@@ -134,7 +134,7 @@ def _between(table: Floats, row: float, column: float) -> float:
     """Bilinear, and held at the table's edges."""
     row = min(max(row, 0.0), table.shape[0] - 1.001)
     column = min(max(column, 0.0), table.shape[1] - 1.001)
-    i, j = int(row), int(column)
+    i, j = np.uint32(row), np.uint32(column)  # unsigned spares the test for negative indices
     low = table[i, j] + (column - j) * (table[i, j + 1] - table[i, j])
     high = table[i + 1, j] + (column - j) * (table[i + 1, j + 1] - table[i + 1, j])
     return low + (row - i) * (high - low)

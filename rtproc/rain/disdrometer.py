@@ -191,6 +191,9 @@ def _rows(
         raise InputError(
             f"{table.name}: has {len(columns)} columns of counts for {classes} size classes"
         )
+    sizes = {index: _numbers_in(labels[index]) for index in columns}
+    if len(set(sizes.values())) == classes:
+        columns.sort(key=sizes.__getitem__)
     counts = _counts(table, columns)
     if stamps:
         seconds, has_clock = parse_times(table, stamps, dates)
@@ -199,6 +202,10 @@ def _rows(
         start = parse_time(named[0]) if named else None
         seconds, has_clock = np.full(len(counts), start[0] if start else spare_day * _DAY_S), False
     return seconds if has_clock else np.full(len(seconds), np.nan), seconds // _DAY_S, counts
+
+
+def _numbers_in(label: str) -> tuple[float, ...]:
+    return tuple(float(text.replace(",", ".")) for text in re.findall(r"\d+(?:[.,]\d+)?", label))
 
 
 def _stamps(table: Table, labels: list[str]) -> tuple[list[str], list[int]]:

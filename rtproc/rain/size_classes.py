@@ -28,10 +28,17 @@ class SizeClasses:
 
 def classes_from_table(table: Table) -> SizeClasses:
     """Lower and upper limits as two rows or two columns, or one list of edges."""
-    numeric = [index for index in range(table.width) if number(table.rows[0][index]) is not None]
+    numeric = [index for index in range(table.width) if _has_numbers(table.column(index))]
+    if not numeric:
+        raise InputError(f"{table.name}: has no class limits; give them as plain numbers")
     values = table.numbers(numeric)
-    if len(values) > len(numeric):
-        header = table.titles[-1] if table.titles else []
+    if np.isnan(values).any():
+        raise table.error(int(np.argmax(np.isnan(values).any(axis=1))), "a class limit is missing")
+    header = table.titles[-1] if table.titles else []
+    headed = all(
+        re.search(words, " ".join(header[-len(numeric) :]).lower()) for words in (_LOWER, _UPPER)
+    )
+    if len(values) > len(numeric) or (headed and len(values) > 2):
         labels, values = [" ".join(header[index : index + 1]) for index in numeric], values.T
     else:
         labels = [row[0] for row in table.rows]
@@ -48,12 +55,16 @@ def classes_from_table(table: Table) -> SizeClasses:
     raise InputError(f"{table.name}: give the class limits as two rows or columns, lower and upper")
 
 
+def _has_numbers(cells: list[str]) -> bool:
+    return any(cell and number(cell) is not None for cell in cells)
+
+
 def classes_from_header(header: list[str], name: str) -> SizeClasses | None:
     """From labels such as 0.31-0.41."""
     ranges = [found.groups() for label in header if (found := _RANGE.search(label))]
     if len(ranges) < 3:
         return None
-    lower_mm, upper_mm = np.array([[number(edge) for edge in pair] for pair in ranges], float).T
+    lower_mm, upper_mm = np.sort(np.array([[*map(number, pair)] for pair in ranges], float), 0).T
     return _checked(lower_mm, upper_mm, name)
 
 

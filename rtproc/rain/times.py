@@ -64,8 +64,8 @@ def _parse(text: str, order: DateOrder) -> tuple[float, bool]:
         return _midnight_s(year, month, day) + _clock_s(*clock), compact[4] is not None
     value = number(text)
     if value is not None:
-        if 20_000 < value < 80_000:
-            return round((value - _SPREADSHEET_EPOCH_DAYS) * 86_400), value % 1 != 0
+        if _SPREADSHEET_EPOCH_DAYS < value < 80_000:
+            return round((value - _SPREADSHEET_EPOCH_DAYS) * 86_400, 0), value % 1 != 0
         if 3e8 < value < 4e9:
             return value, True
         raise ValueError

@@ -19,6 +19,7 @@ from rtproc.quality.antenna.scans import Motion, Scan, Values, look, wrapped
 _NEAREST_RAY, _NEAREST_SCAN, _FARTHEST = 0.4, 0.25, 5.0
 _FULLY_COVERED = 1.5  # a neighbour farther than this covers its side in proportion
 _OWN_SHARE = math.erf(math.sqrt(math.log(2) / 2))  # of the weight, within a quarter beamwidth
+_STEEPEST = 4.0  # nepers a standard deviation of the beam: its own slope at -35 dB two way
 _NEPERS_PER_DB = np.float32(math.log(10) / 10)
 
 Neighbour = tuple[Floats, Floats, Floats]  # dBZ; by ray, its offset in degrees and its drift
@@ -154,8 +155,10 @@ def _compare(
             d, s, variance = beam[axis, 0], beam[axis, 1], beam[axis, 2]
             # No peak is sharper than the beam that measured it, and no valley rises for ever.
             sharpest, deepest = -one / variance, half / max(s, np.float32(1e-6))
+            steepest = np.float32(_STEEPEST) / np.sqrt(variance)
             for gate in range(len(gains)):
-                g, c = fit[0, gate], min(max(fit[1, gate], sharpest), deepest)
+                g = fit[0, gate] = min(max(fit[0, gate], -steepest), steepest)
+                c = min(max(fit[1, gate], sharpest), deepest)
                 gains[gate] += (g * d + half * (c * d * d + g * g * s)) / (one - c * s)
                 spreads[gate] *= one - c * s
                 shares[gate] *= fit[2, gate]

@@ -15,6 +15,7 @@ from rtproc.quality.antenna.site import measured_antenna, site_antenna
 from rtproc.quality.antenna.wind import MeanWind
 
 _SAME_ANGLE = 0.25  # beamwidths: closer scans are repeats of one another
+_MOST_ZDR_DB = 10.0  # more than this is the noise of a weak echo
 _DB_PER_NEPER = np.float32(10 / np.log(10))
 
 
@@ -102,7 +103,8 @@ class AntennaMismatch:
             # The bias is what the H pattern would make of Zv, less what the V pattern made of it.
             dbz = sweep["DBZH"]
             if "ZDR" in sweep.fields:
-                dbz = np.where(np.isfinite(sweep["ZDR"]), dbz - sweep["ZDR"], dbz)
+                zdr_db = sweep["ZDR"]
+                dbz = dbz - np.where(np.isnan(zdr_db), 0, zdr_db.clip(-_MOST_ZDR_DB, _MOST_ZDR_DB))
             self._volume.add(sweep, dbz)
 
     def fields(self, sweep: Rays, context: Context) -> Fields:

@@ -188,12 +188,16 @@ def _points(columns: Columns, channel: str) -> tuple[bool, Values, Values, Value
     known = np.isfinite(first + second) & ~np.isnan(level_db)
     if not known.any():
         return None
-    first, second = ((angle[known] + 180) % 360 - 180 for angle in (first, second))
-    if level_db[known].max() > 200:
-        raise InputError(f"{channel} reaches {level_db[known].max():g}; give levels in dB")
+    first, second = (((angle[known] + 180) % 360 - 180).round(6) for angle in (first, second))
+    level_db = level_db[known]
+    if not abs(level_db.max()) < 200:
+        raise InputError(f"{channel} reaches {level_db.max():g}; give levels in dB")
     if is_grid and not (first * second).any():  # two cuts, written as points of a grid
-        is_grid, first, second = False, np.where(second == 0, 0.0, 90.0), first + second
-    return is_grid, first.round(6), second.round(6), level_db[known]
+        level, upright = second == 0, first == 0  # the point on the axis belongs to both
+        plane_deg = np.repeat([0.0, 90.0], [level.sum(), upright.sum()])
+        angle_deg = np.append(first[level], second[upright])
+        return False, plane_deg, angle_deg, np.append(level_db[level], level_db[upright])
+    return is_grid, first, second, level_db
 
 
 def _grid(x_deg: Values, y_deg: Values, level_db: Values, channel: str) -> Grid:
@@ -214,8 +218,9 @@ def _grid(x_deg: Values, y_deg: Values, level_db: Values, channel: str) -> Grid:
 
 def _rounded_off(angle_deg: Values, level_db: Values, channel: str) -> tuple[Values, Values]:
     """More points in the main lobe, on parabolas: straight lines would make the beam too narrow."""
-    strong = np.flatnonzero(level_db.max(axis=1) > -12)
-    if channel in ("h", "v") and 0 < len(strong) < 3:
+    peaks_db = level_db.max(axis=1)
+    strong = np.flatnonzero(peaks_db > -25)
+    if channel in ("h", "v") and 0 < np.sum(peaks_db > -12) < 3:
         raise InputError(
             f"the steps are too coarse: under 3 points lie in the beam of {channel.upper()}"
         )

@@ -92,14 +92,11 @@ def pattern_text(found: Results) -> str:
 
 def budget_text(found: Results) -> str:
     limits, phase_deg = found["limits"], found["limits"]["transmit_phase_deg"]
+    phase = "any transmit phase" if phase_deg is None else f"a transmit phase of {phase_deg:g}°"
     opening = (
-        f"The largest bias in dB, for ZDR {found['zdr_db']:g} dB and RHOHV {found['rhohv']:g}, "
-        f"the feed within {limits['feed_angle_deg']:g}°, canting within {limits['canting_deg']:g}°,\n"
-        + (
-            "and any transmit phase."
-            if phase_deg is None
-            else f"and a transmit phase of {phase_deg:g}°."
-        )
+        f"The largest bias in dB, for ZDR {found['zdr_db']:g} dB and RHOHV {found['rhohv']:g},\n"
+        f"with the feed within {limits['feed_angle_deg']:g}°, "
+        f"canting within {limits['canting_deg']:g}° and {phase}."
     )
     rows = [
         [f"{deg}", *(_shown(found[key][row], 4 if "zdr" in key else 2) for key in COLUMNS)]

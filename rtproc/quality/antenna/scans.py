@@ -19,6 +19,7 @@ Values = NDArray[np.float64]
 Motion = tuple[float, float]  # m/s towards east and north
 
 _STEP_DB = 0.01
+_MOST_DBZ = 130.0
 _NO_DATA, _NO_ECHO = -32768, -32767
 _SMOOTHING_M = 300.0  # to each side in range; differences of unsmoothed Z are mostly noise
 _QUIET = int(Flag.LOW_SNR | Flag.SPECKLE)
@@ -120,7 +121,7 @@ def _encode(dbz: Floats, flags: NDArray[np.uint32], half_window: int) -> NDArray
     total, count = np.zeros(gates + 1), np.zeros(gates + 1, np.int32)
     for ray in range(rays):
         for gate in range(gates):
-            echo = abs(dbz[ray, gate]) < 300
+            echo = abs(dbz[ray, gate]) < _MOST_DBZ
             total[gate + 1] = total[gate] + (dbz[ray, gate] if echo else 0.0)
             count[gate + 1] = count[gate] + echo
         for gate in range(gates):
@@ -173,7 +174,9 @@ def look(
         first_m / source.gate_spacing_m,
         target.gate_spacing_m / source.gate_spacing_m,
         1 / np.maximum(range_m, 1.0),
-        (target.floor_1km_dbz + _spreading_db(range_m)).astype(np.float32),
+        (target.floor_1km_dbz + _spreading_db(range_m))
+        .clip(-_MOST_DBZ, _MOST_DBZ)
+        .astype(np.float32),
     )
     return dbz, across_drift
 
@@ -185,7 +188,7 @@ def _decode(code: int, floor_dbz: float) -> Any:
 
 
 @numba.njit(inline="always")
-def _in_range(row: NDArray[np.int16], gate: int, share: float, floor_dbz: float) -> Any:
+def _in_range(row: NDArray[np.int16], gate: Any, share: float, floor_dbz: float) -> Any:
     near = _decode(row[gate], floor_dbz)
     return near + share * (_decode(row[gate + (share > 0)], floor_dbz) - near)
 
@@ -227,7 +230,8 @@ def _resample(
             while at < len(ring_deg) - 2 and angle >= ring_deg[at + 1]:
                 at += 1
             before, after = abs(angle - ring_deg[at]), abs(ring_deg[at + 1] - angle)
-            near, share = int(place), np.float32(place - int(place))
+            near = np.uint32(place)  # unsigned spares the test for negative indices
+            share = np.float32(place - near)
             if before + after <= 2.5 * step_deg:
                 low = _in_range(codes[ring_ray[at]], near, share, floor_dbz[gate])
                 high = _in_range(codes[ring_ray[at + 1]], near, share, floor_dbz[gate])
