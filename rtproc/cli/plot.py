@@ -178,8 +178,11 @@ def _spectra(
     ranges_km: list[float],
     damage: list[object],
 ) -> Iterator[_Picture]:
+    from rtproc.files.read import read_volumes
     from rtproc.files.spectra import SPECTRUM_FIELDS, SpectrumPicker, draw_spectra
 
+    if next(read_volumes(inputs[0], settings, fields=(), refused=lambda error: None), None):
+        raise InputError(f"{inputs[0]}: holds moments, and spectra need an I/Q recording")
     picker = SpectrumPicker(settings, numbers, angle_deg, ranges_km)
     for _ in _processing(inputs, settings, SPECTRUM_FIELDS, picker, damage):
         pass

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from matplotlib.ticker import FixedLocator
+from matplotlib.ticker import MultipleLocator
 from numpy.typing import NDArray
 
 from rtproc.files.colours import colour_scale
@@ -54,9 +54,10 @@ def draw_sweep(rays: Rays, names: Sequence[str], reach_km: float | None = None) 
         axes.set_ylabel(view.y_label if index % columns == 0 else "", fontsize=9)
         axes.tick_params(labelsize=8)
         if view.is_map:
-            ticks_km = axes.get_xticks()
-            axes.yaxis.set_major_locator(FixedLocator(ticks_km))
-            for ring_km in ticks_km[(ticks_km > 0) & (ticks_km < view.extent[1])]:
+            step_km = np.diff(axes.get_xticks())[0]
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MultipleLocator(step_km))
+            for ring_km in np.arange(step_km, np.abs(view.extent).max(), step_km):
                 axes.add_patch(Circle((0, 0), ring_km, fill=False, lw=0.5, color="k", alpha=0.3))
         else:
             axes.grid(color="k", alpha=0.15, lw=0.5)
@@ -117,7 +118,7 @@ def new_figure(width_in: float, height_in: float, title: str) -> Figure:
 
 def png(figure: Figure) -> bytes:
     data = io.BytesIO()
-    figure.savefig(data, format="png")
+    figure.savefig(data, format="png", bbox_inches="tight")
     return data.getvalue()
 
 
@@ -135,8 +136,12 @@ def _show(axes: Any, view: Raster, values: NDArray[Any], **colours: Any) -> Any:
 
 
 def _paint_field(axes: Any, view: Raster, rays: Rays, name: str) -> None:
-    scale = colour_scale(name, float(np.fmax.reduce(rays.headers["nyquist_m_s"])))
     values = view.sample(rays[name])
+    fastest_m_s = np.fmax.reduce(rays.headers["nyquist_m_s"])
+    if name == "VRADH" and np.isfinite(speeds := np.abs(values.compressed())).any():
+        # Others' files may hold unfolded velocities, or state no Nyquist velocity.
+        fastest_m_s = np.fmax(fastest_m_s, np.nanpercentile(speeds, 99))
+    scale = colour_scale(name, float(fastest_m_s))
     if scale.cyclic:
         values = (values - scale.low) % (scale.high - scale.low) + scale.low
     image = _show(axes, view, values, cmap=scale.colormap, vmin=scale.low, vmax=scale.high)

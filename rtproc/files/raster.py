@@ -49,7 +49,11 @@ def raster(rays: Rays, reach_km: float | None = None) -> Raster:
 def _plan(rays: Rays, reach_km: float) -> Raster:
     tilt = np.radians(np.median(rays.headers["elevation_deg"]))
     edge_km = max(_place(reach_km, tilt)[0], 0.02 * reach_km)
-    extent = (-edge_km, edge_km, -edge_km, edge_km)
+    # The square that holds the radar and all rays, so that a sector fills the picture.
+    ends = np.r_[0, edge_km * np.exp(1j * np.radians(rays.headers["azimuth_deg"], dtype=float))]
+    half_km = min(0.52 * max(np.ptp(ends.real), np.ptp(ends.imag)), edge_km)
+    east, north = ((axis.min() + axis.max()) / 2 for axis in (ends.imag, ends.real))
+    extent = (east - half_km, east + half_km, north - half_km, north + half_km)
     east_km, north_km = _pixels(extent)
     arc = np.hypot(east_km, north_km) / _EARTH_KM
     azimuth_deg = np.degrees(np.arctan2(east_km, north_km)) % 360

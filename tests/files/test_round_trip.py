@@ -93,3 +93,10 @@ print(len(list(read_volumes(["ours", "level2"], refused=print))))
         "level2: is NEXRAD Level II, which needs xradar: pip install 'rtproc[formats]'",
         "1",
     ]
+
+
+def test_two_runs_over_one_volume_are_not_mixed(tmp_path):
+    first, second = [make_sweep(names=["DBZH"])], [make_sweep(names=["ZDR"])]
+    paths = write(tmp_path, first) + write(tmp_path, second)
+    for read, written in zip(read_volumes(paths), (first, second), strict=True):
+        assert_same(read, written)

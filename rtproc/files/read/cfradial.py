@@ -107,7 +107,7 @@ class _Group:
 
         sweep = from_record(record, headers, load)
         check_size(len(headers), sweep.gates)
-        return Piece(sweep)
+        return Piece(sweep, "cfradial" if self._group is self._file else "cfradial2")
 
     def _stated_sweeps(self) -> list[tuple[int, slice]]:
         if "sweep_start_ray_index" not in self._group.variables:
@@ -308,6 +308,6 @@ def _check_length(file: netCDF4.Dataset, size: int) -> None:
     least = 32 + attribute_bytes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
     for name, variable in file.variables.items():
         least += 28 + padded(len(name)) + 4 * variable.ndim + attribute_bytes(variable)
-        least += variable.size * variable.dtype.itemsize
-    if size < least:
+        least += padded(variable.size * variable.dtype.itemsize)
+    if padded(size) < least:
         raise EOFError

@@ -47,7 +47,7 @@ def group_files(files: Mapping[Path, list[Piece]]) -> list[list[Path]]:
     for bundle in sorted(bundles, key=lambda bundle: bundle.info.start_ns):
         earlier = series.setdefault(_series(bundle), [])
         pairs = itertools.product(earlier[-1].pieces if earlier else [], bundle.pieces)
-        if any(itertools.starmap(same_sweep, pairs)):
+        if not bundle.pieces[0].own and any(itertools.starmap(same_sweep, pairs)):
             earlier[-1].paths += bundle.paths
         else:
             earlier.append(bundle)
@@ -71,7 +71,7 @@ def _series(bundle: _Bundle) -> tuple[object, ...]:
 def _volumes(bundles: list[_Bundle]) -> list[list[_Bundle]]:
     """A volume ends at a long pause, or has ended when an angle comes round again."""
     if bundles[0].pieces[0].own:
-        return [bundles]
+        return _runs(bundles)
     volumes = [bundles[:1]]
     for bundle in bundles[1:]:
         current = volumes[-1]
@@ -88,6 +88,26 @@ def _volumes(bundles: list[_Bundle]) -> list[list[_Bundle]]:
             )
             volumes[-1:] = current[:cut], current[cut:]
     return volumes
+
+
+def _runs(bundles: list[_Bundle]) -> list[list[_Bundle]]:
+    """Our files of one volume. If it was processed twice, the results are kept apart."""
+
+    def rivals(one: Piece, other: Piece) -> bool:
+        return same_sweep(one, other) and (
+            one.own_format == other.own_format or one.sweep.provenance != other.sweep.provenance
+        )
+
+    runs: list[list[_Bundle]] = []
+    for bundle in bundles:
+        for run in runs:
+            held = [piece for other in run for piece in other.pieces]
+            if not any(itertools.starmap(rivals, itertools.product(held, bundle.pieces))):
+                run.append(bundle)
+                break
+        else:
+            runs.append([bundle])
+    return runs
 
 
 def _move(before: _Bundle, after: _Bundle) -> tuple[bool, float]:

@@ -52,12 +52,12 @@ def _scan(file: Any, index: int, wavelength_m: float) -> Scan:
     file.get_sweep(index)
     sweep = file.data[index]
     legacy = sweep["msg_type"] == 1
+    if width := sweep["msg_31_data_header"].get("SW"):  # xradar drops message 1's, and misscales it
+        sweep["sweep_data"]["SW"] = width | {"offset": 129.0}
     blocks = {name: block for name, block in sweep["sweep_data"].items() if name != "CFP"}
-    for name, block in blocks.items():
+    for block in blocks.values():
         if block["first_gate"] >= 2**15:  # a negative range, read without its sign
             block["first_gate"] -= 2**16
-        if legacy and name.strip() == "SW":
-            block["offset"] = 129.0
 
     # Older volumes have reflectivity in 1 km gates. It is repeated on the finer gates.
     finest = min(blocks.values(), key=lambda block: block["gate_spacing"])

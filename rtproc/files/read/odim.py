@@ -86,7 +86,7 @@ def _own(group: h5py.Group) -> Piece:
         return values.astype(field_dtype(name), copy=False).reshape(len(rows), sweep.gates)
 
     sweep = from_record(how[cf.RECORD], headers, load)
-    return Piece(sweep)
+    return Piece(sweep, "odim")
 
 
 def _scan(file: h5py.File, group: h5py.Group) -> Scan:

@@ -48,9 +48,13 @@ class Piece:
     """One file's share of a sweep."""
 
     sweep: StoredSweep
-    own: bool = True
+    own_format: str | None = None  # if rtproc wrote the file
     sources: dict[str, tuple[int, str]] = field(default_factory=dict)  # rank and name in the file
     mode_stated: bool = True
+
+    @property
+    def own(self) -> bool:
+        return self.own_format is not None
 
 
 def stated(value: Any, low: float, high: float) -> float | None:
@@ -174,7 +178,7 @@ def pieces(scan: Scan) -> Iterator[Piece]:
     start_ns = int(headers["time_ns"][0])
     info = SweepInfo(stream, scan_mode, angle_deg, 0, 0, start_ns, scan.volume_ns or start_ns)
     sweep = StoredSweep(info, headers, scan.gates, (*sources, "FLAGS"), load, tuple(scan.notes))
-    yield Piece(sweep, False, sources, scan.mode is not None)
+    yield Piece(sweep, None, sources, scan.mode is not None)
 
 
 def outline(piece: Piece) -> Piece:
@@ -184,7 +188,8 @@ def outline(piece: Piece) -> Piece:
         raise KeyError(name)
 
     ends = piece.sweep.headers[[0, -1]]
-    sweep = dataclasses.replace(piece.sweep, headers=ends, load=closed, provenance={})
+    digest = {"digest": hash(repr(piece.sweep.provenance))}
+    sweep = dataclasses.replace(piece.sweep, headers=ends, load=closed, provenance=digest)
     return dataclasses.replace(piece, sweep=sweep)
 
 

@@ -4,15 +4,15 @@ import dataclasses
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtproc.files.read.formats import NotMoments, opened
 from rtproc.files.read.grouping import group_files, same_sweep
 from rtproc.files.read.scan import Piece, outline, turn_deg
 from rtproc.files.read.site import as_foreign, as_own
-from rtproc.files.stored import StoredSweep
 from rtproc.model.errors import InputError
 from rtproc.model.fields import FIELDS
 from rtproc.model.flags import FLAGS_DTYPE, Flag
@@ -159,9 +159,10 @@ def _merged(share: list[_Loaded]) -> Sweep:
     gates = max(item.piece.sweep.gates for item in share)
     notes = [note for item in share for note in item.piece.sweep.notes]
 
-    def padded(item: _Loaded, name: str) -> np.ndarray:
-        stored: StoredSweep = dataclasses.replace(item.piece.sweep, load=item.fields.__getitem__)
-        return stored.padded(name, gates)
+    def padded(item: _Loaded, name: str) -> NDArray[Any]:
+        return dataclasses.replace(item.piece.sweep, load=item.fields.__getitem__).padded(
+            name, gates
+        )
 
     fields: Fields = {}
     renamed = []
