@@ -21,6 +21,7 @@ from rtproc.simulation.truth import true_sweeps
 COROZAL = "volumes/corozal/corozal-20131125-1055.nc"
 MOMENTS = ("DBZH", "VRADH", "ZDR", "PHIDP", "RHOHV")
 _MIN_SNR_DB, _MIN_RHOHV = 10.0, 0.9
+_MAX_RHOHV = 0.9995  # recordings are clipped at 1, where the theory leaves next to no error
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ def round_trip(
 
 
 def in_rain(truth: Sweep) -> NDArray[np.bool_]:
-    return (truth["SNRH"] > _MIN_SNR_DB) & (truth["RHOHV"] > _MIN_RHOHV)
+    rhohv = truth["RHOHV"]
+    return (truth["SNRH"] > _MIN_SNR_DB) & (rhohv > _MIN_RHOHV) & (rhohv < _MAX_RHOHV)
 
 
 def errors(pairs: Sequence[tuple[Sweep, Sweep]], name: str) -> Errors:
@@ -85,7 +87,8 @@ def _table(pairs: Sequence[tuple[Sweep, Sweep]]) -> str:
     kept = np.concatenate([np.isfinite(sweep["DBZH"]).ravel() for sweep, _ in pairs])[rain]
     filtered = np.mean(flags & Flag.CLUTTER_FILTERED != 0)
     lines = [
-        f"{rain.sum():,} gates with SNR over {_MIN_SNR_DB:.0f} dB and ρhv over {_MIN_RHOHV}; "
+        f"{rain.sum():,} gates with SNR over {_MIN_SNR_DB:.0f} dB and ρhv of {_MIN_RHOHV} to "
+        f"{_MAX_RHOHV}; "
         f"{kept.mean():.2%} were kept, and {filtered:.2%} went through the clutter filter.",
         "",
         "| Field | Bias | SD | RMS of error / theory | Within 3 × theory |",

@@ -14,13 +14,14 @@ from rtproc.model.settings import Settings
 from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.model.stream import StreamInfo
 from rtproc.phase.profiles import plane
+from rtproc.phase.survey import find_period_deg
 from rtproc.phase.unfold import unfold
 from rtproc.simulation import instrument
 from rtproc.simulation.beam import View, gas_loss_db
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.plan import Pass, check
 
-_RAY_WIDTHS_DEG = (0.1, 0.125, 0.2, 0.25, 0.4, 0.5, 0.6, 0.75, 0.8, 1, 1.2, 1.5, 2, 3, 5, 10)
+_RAY_WIDTHS_DEG = (0.1, 0.2, 0.25, 0.5, 1.0, 2.0)
 # What stands in where a ray has reflectivity but lacks another moment.
 _USUAL = {"VRADH": 0.0, "WRADH": 2.0, "ZDR": 0.0, "RHOHV": 0.98}
 _WEAK_ECHO_SNR_DB = 6.0  # of the weakest 1% of the recorded echo
@@ -80,7 +81,7 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
         start_deg, fixed_deg = sweep.headers[["azimuth_deg", "elevation_deg"]][0].tolist()
     else:
         if "ray_width_deg" not in settings.simulation.model_fields_set:
-            sim = sim.model_copy(update={"ray_width_deg": float(_ray_width_deg(angle_deg))})
+            sim = sim.model_copy(update={"ray_width_deg": _ray_width_deg(angle_deg)})
         step_deg, fixed_deg = sim.ray_width_deg, sweep.info.fixed_angle_deg
         start_deg, source = _regrid(angle_deg, step_deg)
     check(sim, len(source))
@@ -95,7 +96,7 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
         velocity_m_s=velocity,
         width_m_s=np.maximum(width, _MIN_WIDTH_M_S),
         zdr_db=np.clip(zdr, -30, 30),
-        phidp_deg=_whole_phase(moment("PHIDP"), rhohv, sim.gate_spacing_m / 1000),
+        phidp_deg=_whole_phase(sweep)[source],
         rhohv=np.clip(rhohv, 0, 1),
         # Where both are sent, the recorded moments have been coupled already.
         ldr_db=None if sim.mode.sends_both else np.minimum(_filled(moment("LDR"), -30), 30),
@@ -107,10 +108,14 @@ def _view(settings: Settings, sim: SimulationSettings, sweep: Sweep) -> View:
 
 
 def _ray_width_deg(angle_deg: NDArray[Any]) -> float:
-    """The usual width that is nearest to the spacing of these rays."""
+    """The spacing of these rays, as a round number if one is near, and a whole share of a turn."""
     ordered = np.unique(angle_deg)
     spacing_deg = np.median(np.sort(np.diff(ordered, append=ordered[0] + 360))[:-1])
-    return min(_RAY_WIDTHS_DEG, key=lambda width_deg: abs(np.log(width_deg / spacing_deg)))
+    spacing_deg = float(np.clip(spacing_deg, 0.05, 10))
+    near = (width for width in _RAY_WIDTHS_DEG if abs(spacing_deg / width - 1) < 0.05)
+    if len(ordered) * spacing_deg > 340:
+        spacing_deg = 360 / len(ordered)
+    return next(near, 360 / round(360 / spacing_deg))
 
 
 def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[np.intp]]:
@@ -139,11 +144,12 @@ def _regrid(angle_deg: NDArray[Any], width_deg: float) -> tuple[float, NDArray[n
     return first * width_deg, np.where(near, order[nearest % len(order)], -1)
 
 
-def _whole_phase(phase_deg: Floats, rhohv: Floats, gate_km: float) -> Floats:
+def _whole_phase(sweep: Sweep) -> Floats:
     """ΦDP at every gate, with the folds undone if it was recorded modulo 180 degrees."""
-    known_deg = phase_deg[np.isfinite(phase_deg)]
-    if len(known_deg) and 170 < np.ptp(known_deg) < 181:
-        unfolded, first_rain = unfold(phase_deg, rhohv, np.full_like(rhohv, np.nan), 180.0, gate_km)
+    phase_deg = plane(sweep, "PHIDP")
+    phase_deg = np.where(np.isfinite(phase_deg), phase_deg, np.nan)
+    if find_period_deg([phase_deg]) == 180:
+        unfolded, first_rain = unfold(sweep, 180.0)
         entry_deg = unfolded[np.arange(len(unfolded)), first_rain][:, None]
         system_deg = float(np.angle(np.nansum(np.exp(2j * np.radians(entry_deg))), deg=True)) / 2
         unfolded -= 180 * np.rint((entry_deg - system_deg) / 180)

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.errors import SettingsError
 from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.rain.model import rain_lookup
 from rtproc.simulation import storm
@@ -40,7 +41,10 @@ class Scene:
         self._to_line = np.array([[sin, -cos, 0], [cos, sin, 0], [0, 0, 1]])
         self._motion_m_s = np.array([*sim.storm_motion_m_s, 0]) @ self._to_line
         self._wavelength_m = wavelength_m
-        lookup = rain_lookup(wavelength_m)
+        try:
+            lookup = rain_lookup(wavelength_m)
+        except SettingsError as error:
+            raise SettingsError(f"radar.wavelength_m cannot be simulated: {error}") from None
         dbz = NO_ECHO_DBZ + np.arange(481) / 4
         rain, z = lookup.at(dbz), 10 ** (dbz / 10)
         per_z = (rain.kdp_deg_km, rain.ah_db_km, rain.adp_db_km, rain.rate_mm_h)

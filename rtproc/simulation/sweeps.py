@@ -63,7 +63,10 @@ def _measured(truth: Sweep, sim: SimulationSettings, random: np.random.Generator
 
 
 def standard_errors(moments: Fields, sweep: Sweep) -> Fields:
-    """Of pulse pair on simultaneous H and V, by perturbation, for the dwells of `sweep`."""
+    """Of pulse pair on simultaneous H and V, by perturbation, for the dwells of `sweep`.
+
+    The processor is judged against these, so they share no code with its own SD_ fields.
+    """
     pulses = sweep.headers["pulses"][:, None].astype(np.float32)
     nyquist_m_s = (sweep.info.stream.radar.wavelength_m or 0) / 4 / sweep.headers["prt_s"][:, None]
     width = np.maximum(moments["WRADH"], 0.1) / (2 * nyquist_m_s)

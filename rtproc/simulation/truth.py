@@ -32,7 +32,8 @@ class Truth:
     would measure on average, with the true biases under the names of the indices, so that
     `beam["ZDR"] = axis["ZDR"] + NBF_ZDR + ANT_ZDR + XPOL_ZDR`. KDP, DELTA, PHIDP_PROP, RATE and the
     unattenuated DBZH_CORR and ZDR_CORR are those of the axis in both. Velocity and phase are not
-    folded. A recorded volume has no axis of its own, and no biases but XPOL_ZDR.
+    folded. NBF_XI includes the decorrelation by unequal beams.
+    A recorded volume has no axis of its own, and no biases but XPOL_ZDR.
     """
 
     axis: Sweep
@@ -156,14 +157,7 @@ def _axis(view: View, weather: scene.Scene, progress: NDArray[Any]) -> tuple[Fie
     towards = directions(sweep, sweep.start_deg + sweep.step_deg * progress)
     time_s = sweep.time_s(progress if sweep.step_deg else np.full(len(progress), sweep.rays / 2))
     weather.look(towards, time_s, sweep.sim.gate_spacing_m, seen)
-    echo = echo_of(seen, sweep)
-    names = ("DBZH", "VRADH", "WRADH", "ZDR", "PHIDP", "RHOHV", "LDR")
-    moments = (echo.dbz, echo.velocity_m_s, echo.width_m_s, echo.zdr_db, echo.phidp_deg, echo.rhohv)
-    fields: Fields = {
-        name: np.asarray(value)
-        for name, value in zip(names, (*moments, echo.ldr_db), strict=True)
-        if value is not None
-    }
+    fields = _moments(echo_of(seen, sweep))
     beyond = {
         "KDP": seen[:, scene.KDP],
         "PHIDP_PROP": seen[:, scene.PROPAGATION_DEG],
@@ -205,12 +199,21 @@ def _average(
         power = np.exp(at[:, :, 0]) * (shares / 2).astype(np.float32)[:, None]
         powers[low : low + 4] = np.einsum("dng,dnqg->dqg", power, at[:, :, 1:])
 
-    mean = echo_of(powers, view.sweep)
+    moments = _moments(echo_of(powers, view.sweep))
+    if not cross or echo.ldr_db is None:
+        moments.pop("LDR", None)
+    heard = moments["DBZH"] > floor_dbz + 20
+    return {name: np.where(heard, value, np.nan) for name, value in moments.items()}
+
+
+def _moments(echo: Echo) -> Fields:
     moments = {
-        "DBZH": mean.dbz, "VRADH": mean.velocity_m_s, "WRADH": mean.width_m_s,
-        "ZDR": mean.zdr_db, "PHIDP": mean.phidp_deg, "RHOHV": np.minimum(mean.rhohv, 1),
-    }  # fmt: skip
-    if cross and echo.ldr_db is not None and mean.ldr_db is not None:
-        moments["LDR"] = mean.ldr_db
-    heard = np.asarray(mean.dbz) > floor_dbz + 20
-    return {name: np.where(heard, np.asarray(value), np.nan) for name, value in moments.items()}
+        "DBZH": echo.dbz,
+        "VRADH": echo.velocity_m_s,
+        "WRADH": echo.width_m_s,
+        "ZDR": echo.zdr_db,
+        "PHIDP": echo.phidp_deg,
+        "RHOHV": np.minimum(echo.rhohv, 1),
+        "LDR": echo.ldr_db,
+    }
+    return {name: np.asarray(value) for name, value in moments.items() if value is not None}

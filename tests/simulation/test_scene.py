@@ -60,7 +60,8 @@ def at_ray(sweep, azimuth_deg, elevation_deg):
 
 @pytest.mark.parametrize("along_scan", [False, True])
 @pytest.mark.parametrize(
-    ("scan", "elevation_deg"), [("ppi", 0.5), ("ppi", 50.0), ("rhi", 30.5), ("rhi", 100.5)]
+    ("scan", "elevation_deg"),
+    [("ppi", 0.5), ("ppi", 50.0), ("ppi", 89.0), ("rhi", 30.5), ("rhi", 100.5)],
 )
 def test_linear_gradients_give_ryzhkovs_biases(gradients, scan, elevation_deg, along_scan):
     steep, flat = np.array([10, -1, 50]), np.zeros(3)
