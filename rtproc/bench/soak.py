@@ -131,7 +131,7 @@ def _weather(gates: int) -> PulseBlock:
         phidp_deg=90 * np.cumsum(storm) / storm.sum(),
     )
     clutter = Echo(snr_db=np.where(place < 0.05, 50, np.nan), width_m_s=0.25)
-    options = {"gate_spacing_m": 30.0, "pulses_per_ray": _RAY_PULSES}
+    options: dict[str, Any] = {"gate_spacing_m": 30.0, "pulses_per_ray": _RAY_PULSES}
     blocks = list(echo_blocks([rain, clutter], _LOOP_PULSES, scan_rate_deg_s=20, **options))
     headers = np.concatenate([block.headers for block in blocks])
     return PulseBlock(blocks[0].info, headers, np.concatenate([block.samples for block in blocks]))

@@ -81,7 +81,7 @@ def binding(place: str) -> Iterator[None]:
     try:
         yield
     except (zmq.ZMQError, OSError) as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else str(error)
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
         # Scripts wait for the word "ready", which "already" holds.
         cause = cause.replace("already ", "")
         raise RtprocError(f"cannot listen on {printable(place)}: {cause}") from None

@@ -17,8 +17,15 @@ from rtproc.service.backlog import sweep_bytes
 from rtproc.service.listening import Listener
 from rtproc.service.outlet import Outlet
 from rtproc.service.spectra import spectra_at
-from rtproc.wire.frames import Header, pack_header
-from rtproc.wire.results import Message, RayEncoder, encode_spectrum, encode_sweep, spectrum_place
+from rtproc.wire.frames import Frames, Header, pack_header
+from rtproc.wire.results import (
+    Message,
+    Place,
+    RayEncoder,
+    encode_spectrum,
+    encode_sweep,
+    spectrum_place,
+)
 from rtproc.wire.sockets import send_frames
 from rtproc.wire.subscriber import TOPICS
 
@@ -53,11 +60,11 @@ class Publisher(Sink, Outlet):
         self._run, self._stats = run, stats
         self._lock = threading.Lock()  # for the socket, and the four below
         self._prefixes: set[str] = set()
-        self._places: dict[str, tuple[float, float, float]] = {}
+        self._places: dict[str, Place] = {}
         self._sequences: Counter[str] = Counter()
         self._patience_s, self._patient_at_s = _PATIENCE_S, time.monotonic()
         self.status_asked = False
-        self._next_fields = self._fields = settings.wanted_fields
+        self._next_settings = self._settings = settings
         self._sweep_key: object = None
         self._encoder = RayEncoder()
         super().__init__("publishing")
@@ -65,13 +72,13 @@ class Publisher(Sink, Outlet):
     def rays(self, rays: Rays, dwells: Dwells) -> None:
         info = rays.info
         if (key := (info.volume_index, info.sweep_index, info.start_ns)) != self._sweep_key:
-            self._sweep_key, self._fields = key, self._next_fields
+            self._sweep_key, self._settings = key, self._next_settings
         self.read_subscriptions()
         if self._wanted("ray"):
-            for message in self._encoder.encode(rays, self._fields):
+            for message in self._encoder.encode(rays, self._settings.wanted_fields):
                 self._send("ray", message)
         if self._places:
-            for spectrum in spectra_at(dict(self._places), rays, dwells):
+            for spectrum in spectra_at(dict(self._places), rays, dwells, self._settings):
                 self._send(spectrum.topic, encode_spectrum(spectrum))
 
     def sweep(self, sweep: Sweep) -> None:
@@ -84,7 +91,7 @@ class Publisher(Sink, Outlet):
             self._send("status", ({**status, "arrays": []}, []))
 
     def reconfigure(self, settings: Settings) -> None:
-        self._next_fields = settings.wanted_fields
+        self._next_settings = settings
 
     def close(self) -> None:
         super().close()
@@ -135,7 +142,7 @@ class Publisher(Sink, Outlet):
             except zmq.Again:
                 self._send_past_full_queue(frames)
 
-    def _send_past_full_queue(self, frames: list[object]) -> None:
+    def _send_past_full_queue(self, frames: Frames) -> None:
         """ZeroMQ then passes over that subscriber, with no more ado, until it has caught up."""
         start_s = time.monotonic()
         earned_s = (start_s - self._patient_at_s) * _WAITING_SHARE

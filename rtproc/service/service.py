@@ -72,7 +72,7 @@ class Service:
         self._stack.close()
         log.info("stopped")
 
-    def subscribe(self, topics: Iterable[str]) -> Subscription:
+    def subscribe(self, topics: str | Iterable[str]) -> Subscription:
         """An ordinary subscription from inside this process. Close it before the service."""
         connector = Connector(LOCAL_ENDPOINT, Settings.model_construct().security)
         return Subscription(connector, topics, context=self._listener.context)

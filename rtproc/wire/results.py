@@ -20,6 +20,7 @@ from rtproc.wire.metadata import sweep_from, sweep_to_map
 PART_BYTES = 2**19
 MAX_PART_RAYS = 256
 
+Place = tuple[float, float, float]  # azimuth and elevation in degrees, range in metres
 Message = tuple[Header, list[NDArray[Any]]]
 
 _COLUMNS = RAY_DTYPE.names or ()
@@ -35,7 +36,7 @@ class Spectrum:
     info: SweepInfo
     ray: np.void  # RAY_DTYPE
     gate: int
-    arrays: Fields  # "velocity_m_s", and a power in dBm a bin for each channel
+    arrays: Fields  # frequency_hz, and those of velocity_m_s, h_dbm and v_dbm that apply
 
 
 def spectrum_topic(azimuth_deg: float, elevation_deg: float, range_m: float) -> str:
@@ -43,7 +44,7 @@ def spectrum_topic(azimuth_deg: float, elevation_deg: float, range_m: float) -> 
     return f"spectrum/{azimuth_deg:.2f}/{elevation_deg:.2f}/{range_m:.0f}/"
 
 
-def spectrum_place(topic: str) -> tuple[float, float, float] | None:
+def spectrum_place(topic: str) -> Place | None:
     match = _SPECTRUM_TOPIC.fullmatch(topic)
     return (float(match[1]), float(match[2]), float(match[3])) if match else None
 

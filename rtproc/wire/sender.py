@@ -13,13 +13,13 @@ from rtproc.model.errors import RtprocError
 from rtproc.model.pulses import Damage, PulseBlock
 from rtproc.model.settings import Settings
 from rtproc.model.text import printable
-from rtproc.wire.frames import Header, entry, integer, pack_header, split
+from rtproc.wire.frames import Frames, Header, entry, integer, pack_header, split
 from rtproc.wire.pulses import SILENCE_S, WINDOW_BYTES, BlockCodec, cost_bytes, encode_damage
 from rtproc.wire.sockets import Bell, Connector, close_watched, send_frames, unique_name
 
 log = logging.getLogger("rtproc.sender")
 
-_PING_S = 1.0
+_PING_S = 1
 
 
 @dataclass
@@ -235,7 +235,8 @@ class Sender:
             self._transmit(link, following)
 
     def _transmit(self, link: zmq.Socket, queued: _Entry) -> None:
-        item, arrays = queued.item, []
+        item = queued.item
+        arrays: Frames = []
         if isinstance(item, PulseBlock):
             topic, (header, arrays) = b"pulses", self._codec.encode(item)
             header["waited_s"] = time.monotonic() - queued.queued_s

@@ -1,5 +1,6 @@
 """Listening to a service from Python."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -30,7 +31,7 @@ class Subscription:
     def __init__(
         self,
         connector: Connector,
-        topics: Iterable[str],
+        topics: str | Iterable[str],
         timeout_s: float | None = None,
         context: zmq.Context | None = None,
     ) -> None:
@@ -46,7 +47,7 @@ class Subscription:
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._monitor, zmq.POLLIN)
         try:
-            for topic in topics:
+            for topic in [topics] if isinstance(topics, str) else topics:
                 self.add(topic)
         except SettingsError:
             self.close()
@@ -95,7 +96,9 @@ class Subscription:
             return self._early.pop(0)
         until_s = None if timeout_s is None else time.monotonic() + timeout_s
         while True:
-            wait_ms = None if until_s is None else 1000 * max(until_s - time.monotonic(), 0)
+            wait_ms = (
+                None if until_s is None else math.ceil(1000 * max(until_s - time.monotonic(), 0))
+            )
             ready = dict(self._poller.poll(wait_ms))
             if self._monitor in ready:
                 self._connector.check(self._monitor)
@@ -139,4 +142,4 @@ def subscribe(
     if not isinstance(settings, Settings):
         settings = make_settings(settings)
     connector = Connector(endpoint or settings.service.publish, settings.security)
-    return Subscription(connector, [topics] if isinstance(topics, str) else topics, timeout_s)
+    return Subscription(connector, topics, timeout_s)

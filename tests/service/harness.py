@@ -219,9 +219,10 @@ def record(blocks, path):
 
 
 def stored(path):
-    """Every numeric variable of a moment file."""
+    """The numeric variables of a moment file, but for those that depend on the run."""
     with h5py.File(path) as file:
-        return {name: item[()] for name, item in file.items() if item.dtype.kind in "iuf"}
+        names = file.keys() - {"volume_number", "record_length"}
+        return {name: file[name][()] for name in names if file[name].dtype.kind in "iuf"}
 
 
 def joined(parts, name):

@@ -1,0 +1,11 @@
+from rtproc.bench.soak import soak
+from tests.service.harness import LIGHT
+
+
+def test_the_soak_accounts_for_every_pulse_and_ray():
+    result = soak(1.0, (*LIGHT[:-1], "service.max_lag_s=600"), gates=100)
+    assert (result.sent_pulses, result.lost_pulses) == (1000, 0)
+    assert [len(heard.latency_s) for heard in result.subscribers] == [20, 20]
+    assert [heard.sweeps for heard in result.subscribers] == [0, 1]
+    assert all((heard.latency_s > 0).all() for heard in result.subscribers)
+    assert "| Losses counted | none |" in result.markdown()
