@@ -1,6 +1,5 @@
 """Simulated dwells of one length, for measuring and testing the moments on their own."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -50,15 +49,6 @@ def cut_dwells(blocks: Iterable[PulseBlock], pulses: int) -> Dwells:
     return Dwells(info, rays, first, np.zeros(len(first), bool), samples.shape[2], headers, samples)
 
 
-def some(dwells: Dwells, chosen: slice) -> Dwells:
-    parts = {name: getattr(dwells, name)[chosen] for name in ("rays", "first", "short")}
-    return dataclasses.replace(dwells, **parts)
-
-
 def moments_of(dwells: Dwells, settings: dict[str, Any], context: Context | None = None) -> Rays:
     """The rays of one batch. `settings` has dotted names, such as `clutter.mode`."""
-    sections: dict[str, Any] = {}
-    for name, value in settings.items():
-        section, key = name.split(".")
-        sections.setdefault(section, {})[key] = value
-    return MomentStage(make_settings(sections))(dwells, context or Context())
+    return MomentStage(make_settings(settings))(dwells, context or Context())

@@ -224,18 +224,18 @@ def _find_slots(terms: Rows, both: bool, slots: Rows) -> int:
 def _sum_all(
     samples: NDArray[Any], rows: Rows, scale: Floats, length: Rows, terms: Rows, planes: Floats
 ) -> bool:
-    """Returns whether some gates are left for `_sum_intact`; their PEAK is NaN."""
+    """Returns whether gates are left for `_sum_intact`, marked by NaN in PEAK: those with samples
+    that are not numbers, and the last ones, which do not fill a vector.
+    """
     gates, slots = planes.shape[2], np.empty(terms.shape[1], np.int64)
-    vectors = (2 * gates + WIDTH - 1) // WIDTH
+    vectors = 2 * gates // WIDTH
     room = np.empty(min(vectors, _TILE) * 2 * PLANES * WIDTH, np.float32)
     left_over = False
     for d in range(len(planes)):
         at, factor, both = rows[d], scale[d], rows[d, H, 0] != rows[d, V, 0]
         used = _find_slots(terms[d], both, slots)
-        # The last vector may pass the row's end. Those lanes are dropped, but must be readable.
-        readable = vectors - (at.max() + vectors * WIDTH > len(samples))
-        for tile in range(0, readable, _TILE):
-            size, start = min(_TILE, readable - tile), tile * WIDTH
+        for tile in range(0, vectors, _TILE):
+            size, start = min(_TILE, vectors - tile), tile * WIDTH
             sums = room[: size * used * WIDTH].reshape(size, used, WIDTH)
             for first in range(0, length[d], _PASS):
                 stop = min(first + _PASS, length[d])
@@ -252,7 +252,7 @@ def _sum_all(
                 if stop == length[d] or stop % _SPAN == 0:
                     fresh = stop <= _SPAN
                     _join(sums, slots, terms[d], length[d], both, fresh, start // 2, planes[d])
-        planes[d, PEAK, readable * WIDTH // 2 :] = np.nan
+        planes[d, PEAK, vectors * WIDTH // 2 :] = np.nan
         left_over |= _mark_unsound(terms[d], length[d], planes[d])
     return left_over
 

@@ -41,6 +41,7 @@ TURN = 2 * math.pi
 _START_RAD = math.radians(15)
 _SMOOTH_RAD = math.radians(25)  # from gate to gate, in echo that ΦDP is followed through
 _RHOHV_CEILING = 1.05
+_FAINT_V = 8.0  # 9 dB
 
 
 @inlined
@@ -177,17 +178,28 @@ def quality_index(planes: Floats, blank: Floats) -> Floats:
     return result
 
 
+@inlined
+def _width_rad(planes: Floats, ray: int, lag: int, gate: int, power: Lanes) -> Lanes:
+    """Of a Gaussian spectrum, over the series' spacing: sqrt(2 ln(S / |R|))."""
+    real, imag = pair(planes, ray, lag, gate, 1 / power)
+    return sqrt(at_least(0 - log(real * real + imag * imag), 0))
+
+
 @kernel
 def width(
     planes: Floats, noise: Floats, use_v: float, m_s_per_rad: Floats, blank: Floats
 ) -> Floats:
-    """The width of a Gaussian spectrum: sqrt(2 ln(S / |R|)) radians over the series' spacing."""
+    """The mean of the H and V widths, or that of H where V is far weaker."""
     result = np.empty_like(blank)
     for ray in range(len(blank)):
         for gate in range(0, blank.shape[1], WIDTH):
-            square = at_least(0 - log(lag_correlation2(planes, noise, ray, gate, use_v)), 0)
-            value = abs(m_s_per_rad[ray]) * sqrt(square)
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
+            h = signal(planes, ray, POWER_H, gate, noise[H, ray])
+            value = where(h > 0, _width_rad(planes, ray, LAG_H, gate, h), np.nan)
+            if use_v:
+                v = signal(planes, ray, POWER_V, gate, noise[V, ray])
+                other = _width_rad(planes, ray, LAG_V, gate, v)
+                value = where(v * _FAINT_V > h, (value + other) * 0.5, value)
+            store(result, (ray, gate), abs(m_s_per_rad[ray]) * value + load(blank, (ray, gate)))
     return result
 
 

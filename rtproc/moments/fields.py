@@ -187,6 +187,7 @@ class FieldMaker:
                 "The system phase is taken to lie between -75° and 105°. If it does not, VRADH is "
                 "wrong by the Nyquist velocity: set calibration.system_phidp_deg."
             )
+            self._flags |= np.uint32(Flag.VELOCITY_AMBIGUOUS)
         return estimators.phases_in_turns(
             self._planes,
             series.length,

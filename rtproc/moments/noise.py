@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rtproc.model.rays import Dwells, Floats, NoiseSource
 from rtproc.model.stages import Context
 from rtproc.model.stream import Mode, StreamInfo
-from rtproc.moments.covariances import pair_count
+from rtproc.moments.covariances import LARGEST_POWER, pair_count
 from rtproc.moments.estimators import pair
 from rtproc.moments.lanes import WIDTH, full, kernel, load, multiply_add, sqrt, store, where
 from rtproc.moments.series import (
@@ -36,10 +36,13 @@ from rtproc.moments.series import (
 POWERS = (POWER_H, POWER_V, POWER_VX, POWER_HX)  # the plane of each series
 _BLOCK = 8  # gates judged together
 _OWN_SAMPLES = 1500  # give 0.11 dB, enough for a ray to stand alone
-_RECENT_RAYS, _RECENT_NS = 32, 60 * 10**9
+_ROUGH_SAMPLES = 100  # give 0.4 dB, which is better than nothing
+_RECENT_RAYS = (15, 128)  # the least that a median takes if it can, and the most
+_RECENT_NS = 60 * 10**9
 _FAINT_SNR = 0.035  # echo this weak raises the level by 0.15 dB, and is let pass
 _MOST_ABOVE_STATED = 10.0
-_FLOOR_GATES, _FLOOR_SAMPLES = 32, 256
+_FLOOR_GATES, _FLOOR_SAMPLES, _LEAST_FLOOR = 32, 256, 1e-6
+_SAMPLES, _TIME, _COLUMNS = 4, 5, 6  # an estimate is the four series' levels, and these
 _OWN, _RECENT, _STATED = (
     int(source)
     for source in (NoiseSource.THIS_RAY, NoiseSource.RECENT_RAYS, NoiseSource.CALIBRATION)
@@ -73,7 +76,7 @@ class NoiseTracker:
     def __init__(self, source: str) -> None:
         self._source = source
         self._receiver: object = None
-        self._recent = np.zeros((_RECENT_RAYS, 6))  # the levels, samples and time of each
+        self._recent = np.zeros((2, _RECENT_RAYS[1], _COLUMNS))  # from quiet gates; from spectra
 
     def __call__(
         self,
@@ -99,46 +102,59 @@ class NoiseTracker:
                 found[loud] = 0
                 context.note("Some rays hold noise over 10 dB above the calibration's: the sun, "
                              "a jammer or a wrong calibration. It is treated as echo.")  # fmt: skip
-        found[:, 5] = dwells.rays["time_ns"] - dwells.info.volume_start_ns
+        found[:, _TIME] = dwells.rays["time_ns"] - dwells.info.volume_start_ns
+        level, source = np.zeros((4, rays), np.float32), np.zeros(rays, np.uint8)
+        count = series.rows.shape[1]
         with context.turn("noise"):
             receiver = (stream.mode, stream.pulse_width_s, stream.gate_spacing_m, *stated)
             if receiver != self._receiver:
                 self._receiver, self._recent[:] = receiver, 0
-            level, source = _choose(found, self._recent, stated)
-        if not stated[: series.rows.shape[1]].all():
-            for ray in np.flatnonzero((level == 0).any(axis=0) & ~coded):
-                floor = _spectral_floor(series, planes, ray)
-                unknown = level[: len(floor), ray] == 0
-                level[: len(floor), ray][unknown] = floor[unknown]
-                if unknown[H] and floor[H]:
-                    source[ray] = _OWN
+            if stated[:count].all():
+                _choose(found, self._recent[0], _OWN_SAMPLES, level, source)
+            else:
+                _choose(found, self._recent[0], _ROUGH_SAMPLES, level, source)
+                for ray in np.flatnonzero(source == 0):
+                    found[ray, :_TIME] = 0 if coded[ray] else _spectral_floor(series, planes, ray)
+                found[source > 0, _SAMPLES] = 0
+                _choose(found, self._recent[1], _ROUGH_SAMPLES, level, source)
+        if stated.any() and not source.all():
+            level[:, source == 0] = stated[:, None]
+            source[source == 0] = _STATED if stated[H] else 0
         return Noise(level, source)
 
 
 @kernel
 def _choose(
-    found: NDArray[np.float64], recent: NDArray[np.float64], stated: NDArray[np.float64]
-) -> tuple[Floats, NDArray[np.uint8]]:
-    level, source = np.empty((4, len(found)), np.float32), np.empty(len(found), np.uint8)
+    found: NDArray[np.float64],
+    recent: NDArray[np.float64],
+    least_samples: int,
+    level: Floats,
+    source: NDArray[np.uint8],
+) -> None:
+    """Give rays that have no level yet their own, or else the median of the recent rays'.
+
+    The median leaves out the sun and other bright rays. `recent` has the latest first.
+    """
     for ray in range(len(found)):
-        if found[ray, 4]:
+        if found[ray, _SAMPLES]:
             for slot in range(len(recent) - 1, -1, -1):
-                for column in range(6):
+                for column in range(_COLUMNS):
                     recent[slot, column] = recent[slot - 1, column] if slot else found[ray, column]
+        if source[ray]:
+            continue
+        own = found[ray, _SAMPLES] >= _OWN_SAMPLES
         count = samples = 0
-        while count < len(recent) and recent[count, 4]:
-            if abs(found[ray, 5] - recent[count, 5]) > _RECENT_NS:
+        while count < (1 if own else len(recent)) and recent[count, _SAMPLES]:
+            enough = count >= _RECENT_RAYS[0] and samples >= 4 * _OWN_SAMPLES
+            if enough or abs(found[ray, _TIME] - recent[count, _TIME]) > _RECENT_NS:
                 break
-            samples += int(recent[count, 4])
+            samples += int(recent[count, _SAMPLES])
             count += 1
-        for series in range(4):
-            if found[ray, 4] >= _OWN_SAMPLES:
-                level[series, ray], source[ray] = found[ray, series], _OWN
-            elif samples >= _OWN_SAMPLES:  # the median leaves out the sun and other bright rays
-                level[series, ray], source[ray] = _median(recent[:count, series].copy()), _RECENT
-            else:
-                level[series, ray], source[ray] = stated[series], _STATED if stated[H] else 0
-    return level, source
+        if samples >= least_samples:
+            source[ray] = _OWN if count == 1 and found[ray, _SAMPLES] else _RECENT
+            skew = 1 - count / (3 * samples) if count > 2 else 1.0  # a gamma's median over its mean
+            for series in range(4):
+                level[series, ray] = _median(recent[:count, series].copy()) / skew
 
 
 @kernel
@@ -164,9 +180,9 @@ def _median(values: NDArray[np.float64]) -> float:
 def _from_quiet_gates(
     planes: Floats, length: NDArray[np.int64], terms: NDArray[np.int64], count: int, single: bool
 ) -> NDArray[np.float64]:
-    """`[ray, 6]`: the level of each series and the samples behind it; all 0 if there is none."""
+    """An estimate for each ray, without its time; all 0 if there is none."""
     rays, _, gates = planes.shape
-    found = np.zeros((rays, 6))
+    found = np.zeros((rays, _COLUMNS))
     coherence, block = np.empty(gates, np.float32), min(_BLOCK, gates)
     blocks = gates // block
     means = np.zeros((5, blocks))  # the four powers, and the coherence
@@ -240,33 +256,37 @@ def _quiet_level(
     if kept and 3 * kept >= level and sums[4] / kept < 1 + faint + 3 / math.sqrt(tests * kept):
         for row in range(4):
             found[row] = sums[row] / kept
-        found[4] = kept * samples
+        found[_SAMPLES] = kept * samples
 
 
 def _spectral_floor(series: Series, planes: Floats, ray: int) -> NDArray[np.float64]:
-    """The white floor under the weakest gates' spectra (Hildebrand and Sekhon 1974).
+    """The white floor under the weakest gates' spectra: four levels, and the samples behind them.
 
-    It is the last resort, when echo fills the ray and there is no calibration. Zeros if the
+    It is the last resort, when echo fills the ray and there is no calibration. All are 0 if the
     spectra show no floor.
     """
-    power = planes[ray, POWER_H]
+    found, power = np.zeros(_TIME), planes[ray, POWER_H]
     weakest = np.argsort(np.where(power > 0, power, np.inf), kind="stable")[:_FLOOR_GATES]
     iq = series.iq(ray, weakest[power[weakest] > 0]).astype(complex)
     count, samples, gates = iq.shape
     size = min(samples, _FLOOR_SAMPLES)
     if size < 16 or not gates or not series.is_even:
-        return np.zeros(count)
+        return found
     pieces = iq[:, : samples // size * size].reshape(count, -1, size, gates)
-    window = np.blackman(size + 2)[1:-1, None]
-    spectra = np.abs(np.fft.fft(pieces * window, axis=2)) ** 2 / (window**2).sum()
-    # Each line is judged by its neighbours beyond the window's reach, which it does not bias.
-    around = sum(np.roll(spectra, shift, axis=2) for shift in (-5, -4, -3, 3, 4, 5)) / 6
-    floor = np.zeros(count)
-    for k in range(count):
-        lines, judges = spectra[k].ravel(), np.asarray(around)[k].ravel()
-        level = lines[judges <= np.quantile(judges, 0.15)].mean()
-        for _ in range(3):
-            chosen = judges <= 1.3 * level
-            level = lines[chosen].mean() if chosen.any() else 0.0
-        floor[k] = level if level > 1e-9 * lines.mean() else 0.0
-    return floor
+    pieces = pieces.swapaxes(2, 3).reshape(count, -1, size)
+    pieces = pieces[:, (np.abs(pieces) ** 2 < LARGEST_POWER).all(axis=(0, 2))]
+    window = np.blackman(size + 2)[1:-1]
+    spectra = np.abs(np.fft.fft(pieces * window)) ** 2 / (window**2).sum()
+    # Each line is judged by its neighbours beyond the window's reach, so the choice does not bias it.
+    around = spectra[..., (np.arange(size)[:, None] + (-5, -4, -3, 3, 4, 5)) % size].mean(axis=-1)
+    found[_SAMPLES] = spectra[0].size
+    for k in range(count if found[_SAMPLES] else 0):
+        lines, judges = spectra[k].ravel(), around[k].ravel()
+        chosen = np.argsort(judges, kind="stable")[: len(lines) // 6]
+        for _ in range(2):
+            chosen = np.union1d(chosen, np.flatnonzero(judges <= lines[chosen].mean()))
+        found[k::count][: 4 // count] = lines[chosen].mean()
+        # Under this lie only the window's sidelobes and rounding.
+        usable = found[k] > _LEAST_FLOOR * lines.mean()
+        found[_SAMPLES] = min(found[_SAMPLES], len(chosen) // 2 * usable)
+    return found

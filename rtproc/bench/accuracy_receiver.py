@@ -1,0 +1,128 @@
+"""Noise estimates, gating, staggered and dual PRF, and the receiver's faults, on simulated I/Q."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtproc.bench.accuracy_moments import errors, weather
+from rtproc.bench.dwells import moments_of, simulated_dwells
+from rtproc.model.rays import Rays, Sweep
+from rtproc.model.tables import markdown
+from rtproc.moments.dual_prf import complete_sweep
+from rtproc.simulation.echo import Echo
+
+NO_FILTER = {"clutter.mode": "off", "propagation.gas_attenuation": False}
+PULSE_PAIR = NO_FILTER | {"moments.estimator": "pulse-pair"}
+FAULTS: dict[str, tuple[dict[str, Any], str]] = {
+    "DC offset 6 dB over the noise": ({"dc_offset_db": 6.0}, "receiver.dc_offset"),
+    "I/Q imbalance 1 dB, 8°": ({"iq_gain_db": 1.0, "iq_phase_deg": 8.0}, "receiver.iq_imbalance"),
+    "Bursts of 10 dB on 2% of pulses": ({"interference_db": 10.0}, "receiver.interference"),
+    "Bursts of 30 dB on 2% of pulses": ({"interference_db": 30.0}, "receiver.interference"),
+}
+
+
+def part_filled(snr_db: float, filled: int, gates: int = 1000) -> Echo:
+    return weather(np.where(np.arange(gates) < filled, snr_db, np.nan))
+
+
+def noise_error_db(rays: Rays) -> Any:
+    return np.concatenate([rays.headers["noise_h_dbm"], rays.headers["noise_v_dbm"]]) + 75
+
+
+def gating(mode: str, pulses: int, rays: int, settings: dict[str, Any]) -> tuple[float, float]:
+    """The shares kept of noise, and of the velocities of 20 dB weather 1 to 6 m/s wide."""
+    snr_db = np.where(np.arange(1000) < 300, 20, np.nan)
+    echo = weather(snr_db, np.linspace(1, 6, 300)[np.arange(1000) % 300])
+    found = moments_of(simulated_dwells(echo, rays, pulses, mode=mode), settings)
+    return np.isfinite(found["SNRH"][:, 300:]).mean(), np.isfinite(found["VRADH"][:, :300]).mean()
+
+
+def unfolding(prt_mode: str, ratio: str, rays: int, settings: dict[str, Any]) -> tuple[Sweep, Any]:
+    """25 dB weather 1.5 m/s wide over 90% of the extended interval, and its errors of velocity."""
+    true_m_s = 25 * int(ratio[0]) * np.linspace(-0.9, 0.9, 500)
+    echo = Echo(25.0, velocity_m_s=true_m_s, width_m_s=1.5)
+    found = moments_of(simulated_dwells(echo, rays, prt_mode=prt_mode, prt_ratio=ratio), settings)
+    sweep = complete_sweep(Sweep(found.info, found.headers, found.fields), removes=True)
+    return sweep, sweep["VRADH"] - true_m_s
+
+
+def _noise_table(rays: int) -> str:
+    rows = []
+    for pulses, snr_db, filled in (
+        (64, 20, 0),
+        (64, 6, 500),
+        (64, 6, 900),
+        (16, 6, 500),
+        (64, -8, 500),
+    ):
+        echo = part_filled(snr_db, filled)
+        dwells = simulated_dwells(echo, rays, pulses, noise_error_db=(2.0, -2.0))
+        found = moments_of(dwells, NO_FILTER | {"thresholds.enabled": False})
+        level_db, wrong = noise_error_db(found), errors(found, snr_db, 2)
+        shown = filled and snr_db > 0
+        rows.append(
+            [
+                str(pulses),
+                f"{snr_db} dB in {filled / 10:.0f}%" if filled else "none",
+                f"{level_db.mean():+.3f} / {level_db.std():.3f}",
+                f"{np.nanmean(wrong['ZDR'][:, :filled]):+.2f}" if shown else "",
+                f"{np.nanmean(wrong['RHOHV'][:, :filled]):+.3f}" if shown else "",
+            ]
+        )
+    return markdown(["Pulses", "Echo", "Noise bias / SD, dB", "ZDR bias", "RHOHV bias"], rows)
+
+
+def _gating_table(rays: int) -> str:
+    rows = []
+    for pulses in (16, 32, 64, 128, 256):
+        shares = [
+            gating(mode, pulses, rays, NO_FILTER) for mode in ("simultaneous", "alternate-co")
+        ]
+        rows.append([str(pulses), *(f"{noise:.3%} / {kept:.2%}" for noise, kept in shares)])
+    return markdown(["Pulses", "Simultaneous", "Alternate"], rows)
+
+
+def _prt_table(rays: int) -> str:
+    rows = []
+    for prt_mode in ("staggered", "dual"):
+        for ratio in ("2:3", "3:4", "4:5"):
+            sweep, wrong = unfolding(prt_mode, ratio, rays, NO_FILTER)
+            nyquist_m_s = sweep.headers["nyquist_m_s"].min()
+            right = f"{np.mean(abs(wrong) < 2):.2%}"
+            rows.append([prt_mode, ratio, f"{nyquist_m_s:.1f}", right, f"{np.nanstd(wrong):.2f}"])
+    return markdown(["Scheme", "Ratio", "Nyquist m/s", "Within 2 m/s", "SD m/s"], rows)
+
+
+def _faults_table(rays: int) -> str:
+    def cells(options: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+        found = moments_of(simulated_dwells(part_filled(10, 500), rays, **options), settings)
+        wrong = {name: np.nanmean(each[:, :500]) for name, each in errors(found, 10, 2).items()}
+        return [
+            *(f"{wrong[name]:+.2f}" for name in ("VRADH", "WRADH", "PHIDP")),
+            f"{wrong['RHOHV']:+.3f}",
+            f"{np.isfinite(found['SNRH'][:, 500:]).mean():.1%}",
+        ]
+
+    rows = [["None", "", *cells({}, PULSE_PAIR)]]
+    rows.append(["Magnetron", "cohered", *cells({"phase_coding": "random"}, PULSE_PAIR)])
+    for name, (options, setting) in FAULTS.items():
+        rows.append([name, "off", *cells(options, PULSE_PAIR | {setting: False})])
+        rows.append(["", "on", *cells(options, PULSE_PAIR)])
+    return markdown(["Fault", "Remedy", "VRADH", "WRADH", "PHIDP", "RHOHV", "Noise kept"], rows)
+
+
+def run(quick: bool, data: Path | None) -> str:
+    rays = 8 if quick else 60
+    return "\n\n".join(
+        [
+            "Noise of each ray of 1,000 gates, with the stated noise 2 dB high in H and low in V.",
+            _noise_table(rays),
+            "Gates kept: of noise / of the velocities of 20 dB weather 1 to 6 m/s wide.",
+            _gating_table(rays),
+            "Velocity over 90% of the extended interval: 25 dB, 1.5 m/s wide, 64 pulses.",
+            _prt_table(rays),
+            "Pulse pair's bias in 10 dB weather that fills half of the ray.",
+            _faults_table(rays),
+        ]
+    )

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from rtproc.bench.accuracy_receiver import NO_FILTER, PULSE_PAIR, unfolding
+from rtproc.bench.dwells import PLAIN, moments_of, simulated_dwells
+from rtproc.model.flags import Flag
+from rtproc.model.rays import PrtMode
+from rtproc.simulation.echo import Echo
+from tests.moments.helpers import Heard, has, tone
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("mode", ["simultaneous", "single-h", "simultaneous-switched"])
+@pytest.mark.parametrize(("long_s", "nyquist_m_s"), [(1.5e-3, 50), (1.25e-3, 100), (1.4e-3, 62.5)])
+def test_a_staggered_tone_recedes(start, mode, long_s, nyquist_m_s):
+    true_m_s = np.linspace(-0.99, 0.99, 41) * nyquist_m_s
+    rays = moments_of(tone(mode, true_m_s, 20, start, (1e-3, long_s)), PLAIN)
+    np.testing.assert_allclose(rays["VRADH"][0], true_m_s, atol=1e-3)
+    assert rays.headers["nyquist_m_s"] == pytest.approx(nyquist_m_s)
+
+
+def test_a_stagger_too_slight_to_unfold_says_so():
+    heard = Heard()
+    rays = moments_of(tone("single-h", [10, 30], prts_s=(1e-3, 1.03e-3)), PLAIN, heard)
+    assert rays["VRADH"][0] == pytest.approx([10, -20], abs=1e-3)
+    assert rays.headers["nyquist_m_s"] == pytest.approx(25)
+    assert "not unfolded" in heard.notes
+
+
+@pytest.mark.parametrize("ratio", ["2:3", "3:4", "4:5"])
+@pytest.mark.parametrize("prt_mode", ["staggered", "dual"])
+def test_weather_over_the_extended_interval(prt_mode, ratio):
+    sweep, wrong = unfolding(prt_mode, ratio, 6, NO_FILTER)
+    assert np.mean(abs(wrong) < 2) > 0.99
+    headers = sweep.headers
+    assert (headers["prt_mode"] == PrtMode[prt_mode.upper()]).all()
+    assert headers["nyquist_m_s"] == pytest.approx(25 * int(ratio[0]), rel=1e-4)
+    prts_s = np.sort([headers["prt_s"], headers["prt2_s"]], axis=0)
+    assert prts_s[0] / prts_s[1] == pytest.approx(int(ratio[0]) / int(ratio[2]))
+
+
+def test_dual_prf_outliers_are_repaired():
+    echo = Echo(10.0, velocity_m_s=np.linspace(-90, 90, 600), width_m_s=5)
+    dwells = simulated_dwells(echo, 10, 16, prt_mode="dual", prt_ratio="4:5")
+    rays = moments_of(dwells, PULSE_PAIR)
+    repaired, wrong = has(rays, Flag.VELOCITY_REPAIRED)[2:], abs(rays["VRADH"] - echo.velocity_m_s)
+    assert repaired.mean() > 0.005
+    assert np.mean(wrong[2:] > 10) < repaired.mean() / 5
+
+
+def test_a_dual_prf_gate_that_nothing_can_unfold_is_not_published_folded():
+    dwells = tone("single-h", np.full(9, 40), prts_s=np.repeat([1e-3, 1.5e-3], 32), rays=4)
+    dwells.samples[64:96] = 0
+    rays = moments_of(dwells, PULSE_PAIR)
+    assert np.isnan(rays["VRADH"][3]).all()
+    assert has(rays, Flag.VELOCITY_AMBIGUOUS)[3].all()
+
+
+def test_one_change_of_prt_is_not_dual_prf():
+    rays = moments_of(tone("single-h", 5, prts_s=np.repeat([1e-3, 1.25e-3], 96), rays=6), PLAIN)
+    assert (rays.headers["prt_mode"] == PrtMode.FIXED).all()
+    assert rays.headers["nyquist_m_s"] == pytest.approx([25] * 3 + [20] * 3)
+
+
+def test_dual_prf_with_alternate_polarization_and_two_rays_a_block():
+    prts_s = np.repeat([1e-3, 1.25e-3], 64)
+    rays = moments_of(tone("alternate-co", np.full(9, -70), 30, prts_s=prts_s, rays=10), PLAIN)
+    np.testing.assert_allclose(rays["VRADH"][4:], -70, atol=1e-3)
