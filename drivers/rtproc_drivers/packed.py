@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc_drivers.records import cached_pieces
+
 
 def unpack(
     codes: NDArray[np.uint16], saturation_dbm: float, legacy: bool = False
@@ -12,10 +14,8 @@ def unpack(
     """I and Q, such that I² + Q² is in milliwatts."""
     table = _table(saturation_dbm, legacy)
     values = np.empty(codes.shape, np.float32)
-    # take() widens its indices to 64 bits, so it is given pieces that stay in the cache.
-    step = max(1, 2**15 * len(codes) // codes.size)
-    for first in range(0, len(codes), step):
-        table.take(codes[first : first + step], out=values[first : first + step], mode="wrap")
+    for part in cached_pieces(codes):
+        table.take(codes[part], out=values[part], mode="wrap")
     return values
 
 

@@ -90,6 +90,12 @@ def _payloads(
     return np.ndarray((span, *shape), dtype, data, first, (1, *strides))[offsets - offsets[0]]
 
 
+def cached_pieces(samples: NDArray[Any]) -> Iterator[slice]:
+    """Runs of pulses so short that numpy's temporary arrays stay in the cache."""
+    step = max(1, 2**15 * len(samples) // samples.size)
+    return (slice(first, first + step) for first in range(0, len(samples), step))
+
+
 def text(raw: bytes) -> str:
     """A NUL-terminated string."""
     return raw.partition(b"\0")[0].decode(errors="replace").strip()

@@ -14,7 +14,7 @@ from rtproc_drivers.window import StreamWindow, Window
 
 log = logging.getLogger(__name__)
 
-GATHER_S = 0.005  # bytes are handed on this long after the first of them came
+GATHER_S = 0.008  # bytes are handed on this long after the first of them came
 _POLL_S = 0.1
 _CONNECT_S = 3.0
 _BACK_OFF_S = (0.1, 5.0)

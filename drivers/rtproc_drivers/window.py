@@ -5,6 +5,7 @@ Bytes that a window has shown are never overwritten, so blocks may be views of t
 
 import bz2
 import gzip
+import io
 import mmap
 import os
 import time
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
+from isal import igzip, isal_zlib
 from numpy.typing import NDArray
 
 from rtproc.model.driver import Damage, InputError, Source
@@ -25,7 +27,7 @@ _MAPPED_BYTES = 32 * 2**20
 HEAD_BYTES = 64 * 2**10
 POLL_S = 0.02
 _STREAM_BYTES = 8 * 2**20
-_READ_ERRORS = (OSError, EOFError, zlib.error)
+_READ_ERRORS = (OSError, EOFError, zlib.error, isal_zlib.error)
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,29 @@ class _MappedWindow(Window):
         self._source.progress(end)
 
 
+class _Gunzipped(io.RawIOBase):
+    """ISA-L is twice as fast as zlib, but drops what it holds at a fault. Then zlib takes over."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._done = file, 0
+        self._content: Any = igzip.IGzipFile(fileobj=file)
+
+    def readinto(self, target: Any) -> int:
+        try:
+            count = self._content.readinto1(target)
+        except _READ_ERRORS:
+            if not isinstance(self._content, igzip.IGzipFile):
+                raise
+            self._file.seek(0)
+            self._content = gzip.GzipFile(fileobj=self._file)
+            self._content.seek(self._done)
+            count = self._content.readinto1(target)
+        self._done += count
+        return count
+
+    readinto1, read1 = readinto, io.RawIOBase.read
+
+
 @contextmanager
 def open_window(source: Source) -> Iterator[Window]:
     """A window on a file, decompressed if it is gzip or bzip2."""
@@ -181,7 +206,7 @@ def _open(path: str) -> Any:
 def _decompressed(file: Any) -> Any:
     magic = file.peek(3)[:3]
     if magic == b"\x1f\x8b\x08":
-        return gzip.GzipFile(fileobj=file)
+        return _Gunzipped(file)
     return bz2.BZ2File(file) if magic == b"BZh" else file
 
 

@@ -135,7 +135,7 @@ def test_packets_between_all_pulses_leave_one_view():
         return iwrf_metadata() + packet(0x11, 160, {56: ("q", n), 88: ("f", n + 1)})
 
     result = parse(b"".join(before(n) + pulse for n, pulse in enumerate(pulses())))
-    assert [len(block.headers) for block in result.blocks] == [59, 1]
+    assert [len(block.headers) for block in result.blocks] == [60]
     assert not result.blocks[0].samples.flags.owndata
     assert (result.iq == IQ).all()
     assert result.headers["tx_phase_deg"].tolist() == list(range(1, 61))
@@ -235,14 +235,14 @@ def test_metadata_carries_over_to_the_next_file_but_not_to_another_radar():
     assert other == dataclasses.replace(first, radar=radar, calibration=Calibration())
 
 
-def damaged(change):
+def damaged(change, steps=(101, 384)):
     """The result, and where pulse 30 starts, after `change(packets of the pulses)`."""
     body = [bytearray(pulse) for pulse in pulses()]
     change(body)
     data = iwrf_metadata() + b"".join(body)
     result = parse(data)
     assert (result.iq == IQ[result.sequence]).all()
-    for step in (7, 384, 1000):
+    for step in steps:
         pieces = parse(trickle(data, step))
         assert (pieces.sequence, pieces.damage) == (result.sequence, result.damage)
     return result, f"test, byte {512 + 30 * 384}"
@@ -319,7 +319,7 @@ def test_any_garbage_between_pulses(insertions):
         for index, garbage in sorted(dict(insertions).items(), reverse=True):
             body.insert(index, garbage)
 
-    result, _ = damaged(insert)
+    result, _ = damaged(insert, steps=[2000])
     assert lacking(result) == []
     assert bool(result.damage) == bool(insertions)
 

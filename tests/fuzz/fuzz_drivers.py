@@ -3,7 +3,7 @@
     python -m tests.fuzz.fuzz_drivers TARGET CORPUS_FOLDER -max_total_time=120 -rss_limit_mb=1024
 
 A parser may yield damage or raise the errors meant for users. Anything else is a finding, and so is
-a warning. `tests/drivers/test_fuzzing.py` runs the seeds and past findings.
+a warning. `tests/drivers/test_fuzzing.py` runs the same targets on changed seeds.
 """
 
 import contextlib

@@ -105,7 +105,7 @@ def _npz(file: BinaryIO, stack: ExitStack) -> dict[str, Stored]:
         file.seek(member.header_offset + 26)
         return file, member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
 
-    arrays = {}
+    arrays: dict[str, Stored] = {}
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             with archive.open(member) as content:
@@ -116,7 +116,7 @@ def _npz(file: BinaryIO, stack: ExitStack) -> dict[str, Stored]:
 def _hdf5(file: BinaryIO, stack: ExitStack, matlab: bool) -> dict[str, Stored]:
     import h5py
 
-    arrays = {}
+    arrays: dict[str, Stored] = {}
 
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None and name[0] != "#":
@@ -147,7 +147,7 @@ def _netcdf(file: BinaryIO, stack: ExitStack) -> dict[str, Stored]:
         return values
 
     stack.callback(close)
-    arrays = {}
+    arrays: dict[str, Stored] = {}
     for name, variable in dataset.variables.items():
         packing = {key: getattr(variable, key) for key in _PACKING if hasattr(variable, key)}
         shape, dtype = variable.data.shape, variable.data.dtype

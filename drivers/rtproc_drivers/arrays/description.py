@@ -27,6 +27,7 @@ _KEY_LINE = re.compile(r"""(?im)^\s*(["']?(axes|file)["']?\s*=|\[\s*samples\s*\]
 _LISTED_ARRAYS = 30
 
 Axis = Literal["ray", "pulse", "channel", "gate", "iq", "gate+iq"]
+Name = Annotated[str, Field(strict=True)]
 Number = Annotated[float, Field(strict=True)]
 Prt = Annotated[float, Field(strict=True, ge=1e-6, le=1)]
 
@@ -51,35 +52,35 @@ _ARRANGEMENTS: dict[Mode, list[Any]] = {
 class Samples(Section):
     """Each is the name of an array, or the names of I and of Q. A first letter is what was sent."""
 
-    all: str | tuple[str, str] | None = None
-    h: str | tuple[str, str] | None = None
-    v: str | tuple[str, str] | None = None
-    hh: str | tuple[str, str] | None = None
-    hv: str | tuple[str, str] | None = None
-    vh: str | tuple[str, str] | None = None
-    vv: str | tuple[str, str] | None = None
+    all: Name | tuple[Name, Name] | None = None
+    h: Name | tuple[Name, Name] | None = None
+    v: Name | tuple[Name, Name] | None = None
+    hh: Name | tuple[Name, Name] | None = None
+    hv: Name | tuple[Name, Name] | None = None
+    vh: Name | tuple[Name, Name] | None = None
+    vv: Name | tuple[Name, Name] | None = None
 
 
 class Description(Section):
     """A string in place of a number names an array."""
 
     version: Literal[1] = 1
-    file: str | None = None
+    file: Name | None = None
     mode: Mode
     axes: list[Axis] = Field(max_length=5)
     samples: Samples = Field(default_factory=Samples)
     scale: Number = Field(1.0, gt=1e-30, lt=1e30)
     first_gate_m: Number = Field(ge=-1e6, le=1e6)
     gate_spacing_m: Number = Field(ge=0.01, le=1e5)
-    prt_s: Prt | Annotated[list[Prt], Field(min_length=1)] | str | None = None
+    prt_s: Prt | Annotated[list[Prt], Field(min_length=1)] | Name | None = None
     start_time: datetime.datetime | None = None
-    time_s: str | None = None
-    azimuth_deg: Number | str
-    elevation_deg: Number | str
+    time_s: Name | None = None
+    azimuth_deg: Number | Name
+    elevation_deg: Number | Name
     azimuth_rate_deg_s: Number = Field(0.0, ge=-1000, le=1000)
     elevation_rate_deg_s: Number = Field(0.0, ge=-1000, le=1000)
     first_polarization: Literal["h", "v"] = "h"
-    tx_phase_deg: str | None = None
+    tx_phase_deg: Name | None = None
     pulse_width_s: Number | None = Field(None, gt=0, le=1)
     radar: RadarSettings = Field(default_factory=RadarSettings)
     calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)

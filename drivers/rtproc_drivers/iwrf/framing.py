@@ -79,8 +79,8 @@ class Framer:
             self._garbage_from = window.start + at
             return at + 1
         bounds = _walk(data, at, order, self._most)
-        if _order_at(data, int(bounds[-1])) is None:
-            bounds = bounds[:-1]  # nothing vouches for the last one
+        if len(bounds) > 1 and not self._ends_well(*bounds[-2:].tolist()):
+            bounds = bounds[:-1]
         if len(bounds) < 2:
             return (yield from self._examine(at, order))
         packets = self._packets(bounds[:-1], order)
@@ -91,6 +91,12 @@ class Framer:
             return (yield from self._examine(at, order))
         yield packets if count == len(packets.offsets) else self._packets(bounds[:count], order)
         return int(bounds[count])
+
+    def _ends_well(self, start: int, end: int) -> bool:
+        window, data = self._window, self._window.data
+        if end == len(data) and (window.live or window.ended):
+            return find_packet(data, start + 4, end) is None
+        return _order_at(data, end) is not None
 
     def _packets(self, offsets: Ints, order: str) -> Packets:
         data = self._window.data
@@ -119,7 +125,7 @@ class Framer:
         left = len(data) - at
         if left < _HEADER_BYTES:
             return (yield from self._cut_short(at))
-        packet_id, stated = _ID_AND_LENGTH[order](data, at)
+        packet_id, stated = _ID_AND_LENGTH[order](data.data, at)
         if packet_id == PULSE_ID and left < _PULSE_BYTES:
             return (yield from self._cut_short(at))
         if left < stated <= _WORTH_WAITING_BYTES and not window.ended:
@@ -199,9 +205,12 @@ def _is_convincing(data: Bytes, at: int) -> bool:
     order = _order_at(data, at)
     if order is None or at + _HEADER_BYTES > len(data):
         return False
-    packet_id, length = _ID_AND_LENGTH[order](data, at)
+    packet_id, length = _ID_AND_LENGTH[order](data.data, at)
     if packet_id == PULSE_ID:
-        return at + _PULSE_BYTES <= len(data) and _true_length(data, at, order) > 0
+        if at + _PULSE_BYTES > len(data):
+            return False
+        channels, encoding = _ID_AND_LENGTH[order](data.data, at + 112)  # a quick test first
+        return 0 < channels <= 4 and encoding > 0 and _true_length(data, at, order) > 0
     if packet_id in iwrf.FIXED_BYTES:
         return length == iwrf.FIXED_BYTES[packet_id]
     return packet_id in iwrf.LEAST_BYTES and iwrf.LEAST_BYTES[packet_id] <= length < 2**16
@@ -217,7 +226,7 @@ def _order_at(data: Bytes, at: int) -> str | None:
 
 def _true_length(data: Bytes, at: int, order: str) -> int:
     """The length that a packet's type and counts bear out, or 0 if there is none."""
-    packet_id, length = _ID_AND_LENGTH[order](data, at)
+    packet_id, length = _ID_AND_LENGTH[order](data.data, at)
     if packet_id == PULSE_ID:
         return int(_pulse_lengths(records_at(data, np.array([at]), iwrf.PULSE, order))[0])
     fixed = iwrf.FIXED_BYTES.get(packet_id, 0)
@@ -246,7 +255,8 @@ def _walk(data: Bytes, at: int, order: str, most: int) -> Ints:
     unpack, view, size = _ID_AND_LENGTH[order], data.data, len(data)
     parts, count = [], 0
     while True:
-        offsets, pairs = [], []
+        offsets: list[int] = []
+        pairs = []
         while len(offsets) < min(_STEPS, most - count) and at + 8 <= size:
             packet_id, length = pair = unpack(view, at)
             least = iwrf.LEAST_BYTES.get(packet_id, _HEADER_BYTES)

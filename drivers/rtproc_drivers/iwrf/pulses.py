@@ -19,7 +19,7 @@ from rtproc_drivers.iwrf import packets as iwrf
 from rtproc_drivers.iwrf.packets import MISSING
 from rtproc_drivers.packed import unpack
 from rtproc_drivers.plausible import LAST_SECOND
-from rtproc_drivers.records import Ints, samples_at
+from rtproc_drivers.records import Ints, cached_pieces, samples_at
 from rtproc_drivers.window import Bytes
 
 _SCAN_MODES = np.zeros(19, np.uint8)
@@ -128,10 +128,14 @@ def _decode(pulses: Pulses, channels: int, gates: NDArray[Any], burst: int) -> N
         if encoding != iwrf.POWER_PHASE:
             samples = np.multiply(stored, scale, dtype=np.float32)
             return np.add(samples, offset, out=samples)
-        power_dbm = stored[..., 0] * scale[..., 0] + offset[..., 0]
-        amplitude = np.exp(power_dbm * np.float32(np.log(10) / 20))
-        phase_rad = stored[..., 1] * np.float32(np.pi / 32767)
-        return np.stack([amplitude * np.cos(phase_rad), amplitude * np.sin(phase_rad)], axis=-1)
+        samples = np.empty(stored.shape, np.float32)
+        for part in cached_pieces(stored):
+            power_dbm = stored[part, ..., 0] * scale[part, ..., 0] + offset[part, ..., 0]
+            amplitude = np.exp(power_dbm * np.float32(np.log(10) / 20))
+            phase_rad = stored[part, ..., 1] * np.float32(np.pi / 32767)
+            np.multiply(amplitude, np.cos(phase_rad), out=samples[part, ..., 0])
+            np.multiply(amplitude, np.sin(phase_rad), out=samples[part, ..., 1])
+        return samples
 
 
 def is_set(flag: NDArray[Any]) -> NDArray[np.bool_]:

@@ -14,7 +14,7 @@ from rtproc_drivers.records import block_pulses, layout
 from rtproc_drivers.window import Window
 
 _MAX_RAW_SAMPLES = 2**19
-_BLOCK_BYTES = 4 * 2**20
+_BLOCK_BYTES = 8 * 2**20
 _COMMON = {
     "counter": (0, "u8"),
     "status": (24, "u4"),
@@ -73,7 +73,7 @@ class Records:
                 continue
             if not (window.live and len(window.data) == size):
                 window.require(size + head)
-            most = block_pulses(size // 8, _BLOCK_BYTES)
+            most = block_pulses(size // (16 if self._compressed else 8), _BLOCK_BYTES)
             records = self._at(0, min((len(window.data) - head) // size + 1, most + 1), size)
             sound = self._sound(records)
             alike = sound & (records["raw_samples"] == first["raw_samples"])
@@ -103,7 +103,8 @@ class Records:
         if reach == size or window.data[size : size + 8].tobytes() == next_counter:
             return None
         if following is None:
-            intact = self._usual_size in (None, size) and window.data[size - 16 : size + 16].any()
+            zeroed = not window.data[size - 16 : size + 16].any()
+            intact = self._usual_size in (None, size) and not zeroed
         else:  # if pulses are missing too, the damage may have begun inside this one
             after = self._at(following)
             intact = after["counter"].tobytes() == next_counter and self._size(after) == size
