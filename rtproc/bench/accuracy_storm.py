@@ -37,7 +37,7 @@ def round_trip(
     values: dict[str, Any], volume: Sequence[Sweep] | None = None
 ) -> list[tuple[Sweep, Sweep]]:
     """Each processed sweep, beside its truth."""
-    settings, volumes = make_settings(values), volume and [volume]
+    settings, volumes = make_settings(values), None if volume is None else [volume]
     sweeps = process_blocks(simulate_blocks(settings, volumes=volumes), settings)
     truths = [truth.beam for truth in true_sweeps(settings, volumes=volumes)]
     return list(zip(sweeps, truths, strict=True))
@@ -52,8 +52,8 @@ def errors(pairs: Sequence[tuple[Sweep, Sweep]], name: str) -> Errors:
     found, theory = [], []
     for sweep, truth in pairs:
         error = sweep[name] - truth[name]
-        half = {"PHIDP": 180, "VRADH": sweep.headers["nyquist_m_s"][:, None]}.get(name)
-        if half is not None:
+        if name in ("PHIDP", "VRADH"):
+            half = 180 if name == "PHIDP" else sweep.headers["nyquist_m_s"][:, None]
             error = (error + half) % (2 * half) - half
         chosen = in_rain(truth) & np.isfinite(error)
         found.append(error[chosen])

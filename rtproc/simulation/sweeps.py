@@ -20,7 +20,7 @@ _MOMENTS = ("DBZH", "DBZV", "SNRH", "SNRV", "VRADH", "WRADH", "ZDR", "PHIDP", "R
 def moment_sweeps(
     settings: Settings, seconds: float | None = None, *, noisy: bool = True
 ) -> list[Sweep]:
-    """The beam's truth with the planted calibration errors, folded, and cut off at 0 dB SNR.
+    """The beam's truth with the planted calibration errors, folded, and cut at a true SNR of 0 dB.
 
     The SD_ fields, and the errors added if `noisy`, are pulse pair's to first order, for
     simultaneous H and V at a fixed PRT. There is no clutter and no second trip.
@@ -43,6 +43,7 @@ def _measured(truth: Sweep, sim: SimulationSettings, random: np.random.Generator
 
     shift(sim.dbz_error_db - sim.radome_loss_db, sim.zdr_error_db)
     fields["PHIDP"] += sim.system_phidp_deg
+    weak = ~(fields["SNRH"] >= _MIN_SNR_DB)  # before the errors, which are huge below it
     fields |= standard_errors(fields, truth)
     if random is not None:
 
@@ -57,7 +58,6 @@ def _measured(truth: Sweep, sim: SimulationSettings, random: np.random.Generator
     fold_deg = 90 if sim.mode.alternates else 180
     fields["VRADH"] = (fields["VRADH"] + nyquist_m_s) % (2 * nyquist_m_s) - nyquist_m_s
     fields["PHIDP"] = (fields["PHIDP"] + fold_deg) % (2 * fold_deg) - fold_deg
-    weak = ~(fields["SNRH"] >= _MIN_SNR_DB)
     fields = {name: np.where(weak, np.nan, value) for name, value in fields.items()}
     return fields | {"FLAGS": np.where(weak, Flag.LOW_SNR, 0).astype(FLAGS_DTYPE)}
 

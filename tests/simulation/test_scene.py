@@ -259,6 +259,7 @@ def test_moment_sweeps_carry_planted_errors_and_the_scatter_of_real_iq():
     np.testing.assert_allclose((exact["ZDR"] - beam["ZDR"])[kept], 0.4, atol=1e-4)
     np.testing.assert_allclose((exact["PHIDP"] - beam["PHIDP"])[kept] % 360, 170, atol=1e-3)
     assert np.nanmax(np.abs(noisy["PHIDP"])) <= 180
+    assert np.array_equal(np.isfinite(noisy["ZDR"]), beam["SNRH"] + 2 >= 0)
     assert np.array_equal(np.isnan(noisy["DBZH"]), noisy["FLAGS"] != 0)
 
     h, v = pulses_of(settings)[1].reshape(24, 128, 2, -1).transpose(2, 0, 1, 3)
