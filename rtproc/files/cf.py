@@ -198,7 +198,7 @@ def ray_variables(sweeps: Sequence[StoredSweep]) -> dict[str, Variable]:
 
 def prt_mode(sweep: StoredSweep) -> PrtMode:
     """The commonest: a dual-PRF sweep's first ray may pass for fixed."""
-    return PrtMode(np.bincount(sweep.headers["prt_mode"]).argmax())
+    return PrtMode(int(np.bincount(sweep.headers["prt_mode"]).argmax()))
 
 
 def polarization_mode(stream: StreamInfo) -> str:

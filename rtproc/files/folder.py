@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import io
 import itertools
 import os
 from collections.abc import Container, Iterator
@@ -20,7 +21,7 @@ class WorkFile:
 
     def __init__(self, path: Path, mode: str) -> None:
         self.path = path
-        self.file = path.open(mode + "b", buffering=0)
+        self.file = io.FileIO(path, mode)
 
     @classmethod
     def create(cls, folder: Path, ending: str) -> "WorkFile":

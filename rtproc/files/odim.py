@@ -77,7 +77,7 @@ def write_odim(file: h5py.File, sweeps: Sequence[StoredSweep], output: OutputSet
         per_ray = _per_ray(sweep, order)
         where = {"nbins": sweep.gates, "nrays": len(order), "a1gate": int(order.argmin())}
         where |= _ranges(sweep, most_gates, output.odim_version)
-        where |= _angles(sweep, product, per_ray)
+        where |= _angles(sweep, product, per_ray, output.odim_version)
         if len(order) == 1:  # xradar takes a list of one for a number, and then fails
             per_ray = {key: np.reshape(values, (1, 1)) for key, values in per_ray.items()}
         how = {"scan_index": index, **_acquisition(sweep, output.odim_version), **per_ray}
@@ -159,11 +159,14 @@ def _ranges(sweep: StoredSweep, most_gates: int, version: str) -> dict[str, Any]
     return {"rstart": start_m / 1e3, "rscale": spacing_m}
 
 
-def _angles(sweep: StoredSweep, product: str, per_ray: dict[str, Any]) -> dict[str, Any]:
+def _angles(
+    sweep: StoredSweep, product: str, per_ray: dict[str, Any], version: str
+) -> dict[str, Any]:
     fixed_deg = float(sweep.info.fixed_angle_deg)
     if product == "RHI":
-        reach_km = (sweep.range_m[-1] + sweep.info.stream.gate_spacing_m / 2) / 1e3
-        return {"az_angle": fixed_deg, "angles": per_ray["elangles"], "range": reach_km}
+        reach_m = sweep.range_m[-1] + sweep.info.stream.gate_spacing_m / 2
+        reach = reach_m / 1e3 if version == "2.3" else reach_m
+        return {"az_angle": fixed_deg, "angles": per_ray["elangles"], "range": reach}
     if product == "AZIM":
         sector = {"startaz": per_ray["startazA"][0], "stopaz": per_ray["stopazA"][-1]}
         return {"elangle": fixed_deg, **sector}

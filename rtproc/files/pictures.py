@@ -150,8 +150,8 @@ def _paint_field(axes: Any, view: Raster, rays: Rays, name: str) -> None:
 
 def _paint_flags(axes: Any, view: Raster, rays: Rays, name: str) -> None:
     """Each gate's lowest bit, since the reasons for removal come first."""
-    flags = view.sample(rays[name])
-    lowest = (flags & (~flags + np.uint32(1))).filled(0)
+    flags = view.sample(rays[name]).filled(0)
+    lowest = flags & (~flags + np.uint32(1))
     bits, counts = np.unique(lowest[lowest > 0], return_counts=True)
     bits = np.sort(bits[np.argsort(-counts)][: len(LINE_COLOURS) - 1])
     labels = [str(Flag(int(bit)).name).lower().replace("_", " ") for bit in bits]

@@ -33,7 +33,7 @@ class Raster:
     def covered(self) -> NDArray[np.bool_]:
         return (self.ray >= 0) & (self.gate >= 0)
 
-    def sample(self, field: NDArray[Any]) -> NDArray[Any]:
+    def sample(self, field: NDArray[Any]) -> np.ma.MaskedArray:
         return np.ma.masked_array(field[self.ray, self.gate], ~self.covered)
 
 

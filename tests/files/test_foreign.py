@@ -345,3 +345,9 @@ def test_garbage_behind_a_signature_is_refused(tmp_path_factory, signature, rest
     path.write_bytes(signature + rest)
     with pytest.raises(InputError, match="garbage: "):
         list(read_volumes(path))
+
+
+def test_iris_files_that_were_thinned_without_mending_their_length():
+    (sweep,) = only_volume(pyart.testing.SIGMET_PPI_FILE)
+    expected = pyart.io.read(pyart.testing.SIGMET_PPI_FILE).fields["reflectivity"]["data"]
+    close(np.sort(sweep["DBZH"], None), np.sort(expected.filled(np.nan), None))

@@ -124,6 +124,11 @@ def test_bad_settings_are_explained(setting, message):
         load_settings(None, [f"output.{setting}"])
 
 
+def test_a_quick_look_needs_its_field():
+    with pytest.raises(SettingsError, match="ZDR is not among"):
+        output(fields=["DBZH"], quicklooks=["ZDR"])
+
+
 def test_sweeps_beyond_the_budget_leave_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 20_000)
     writer = VolumeWriter(tmp_path, output())

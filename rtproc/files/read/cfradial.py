@@ -56,7 +56,9 @@ def read(path: Path) -> Iterator[list[Piece]]:
         file.set_auto_chartostring(False)
         if file.data_model.startswith("NETCDF3"):
             _check_length(file, path.stat().st_size)
-        groups = [group for group in file.groups.values() if "azimuth" in group.variables]
+        groups: list[Any] = [
+            group for group in file.groups.values() if "azimuth" in group.variables
+        ]
         if not groups and not {"time", "range", "azimuth", "elevation"} <= set(file.variables):
             raise NoSweeps("is netCDF or HDF5, but holds no sweeps of moments in a known layout")
         yield [piece for group in groups or [file] for piece in _Group(file, group).pieces()]
@@ -142,7 +144,7 @@ class _Group:
         time = self._variables["time"]
         seconds = self._all("time")[rows]
         prt_s, ratio = self._of_rays(rows, "prt"), self._of_rays(rows, "prt_ratio")
-        columns = {
+        columns: dict[str, Any] = {
             "time_ns": _times_ns(np.nan_to_num(seconds), getattr(time, "units", "")),
             "azimuth_deg": self._of_rays(rows, "azimuth"),
             "elevation_deg": self._of_rays(rows, "elevation"),
@@ -161,7 +163,7 @@ class _Group:
         return Scan(
             self._radar,
             next((mode for key, mode in _SCAN_WORDS.items() if key in word), ScanMode.UNKNOWN),
-            np.fmax(*angles_deg),
+            np.fmax.reduce(angles_deg),
             first_m,
             spacing_m,
             gates,
@@ -252,7 +254,7 @@ class _Group:
         return np.full(rows.stop - rows.start, values[0] if values.shape == (1,) else np.nan)
 
     def _of_sweep(self, index: int, name: str) -> float:
-        values = self._all(name).ravel() if name in self._group.variables else []
+        values = self._all(name).ravel() if name in self._group.variables else np.empty(0)
         return float(values[index]) if index < len(values) else np.nan
 
     def _word(self, index: int, name: str) -> str:

@@ -32,6 +32,11 @@ _TYPE = re.compile(r"DB_(DBT|DBZV?|SNR|VEL|WIDTH|ZDR|KDP|PHIDP|RHOHV|SQI|LDR[HV]
 
 
 class _File(IrisRawFile):
+    @property
+    def structure_size(self) -> int:
+        """Tools that thin a file leave its stated length. A cut shows in the sweeps instead."""
+        return min(super().structure_size, len(self.fh))
+
     def check_product_identifier(self) -> None:
         if self.product_type != "RAW":
             raise ValueError(f"it is a {self.product_type} product, not polar sweeps")
@@ -54,6 +59,10 @@ class _File(IrisRawFile):
 @contextlib.contextmanager
 def read(path: Path) -> Iterator[list[Piece]]:
     with contextlib.closing(_File(str(path), loaddata=False)) as file:
+        site = file.ingest_header["ingest_configuration"]
+        stated_bytes = file.product_hdr["structure_header"]["bytes_in_structure"]
+        if len(file.fh) < stated_bytes and len(file.data) < site["number_sweeps_completed"]:
+            raise EOFError
         yield [piece for number in file.data for piece in pieces(_scan(file, number))]
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import ValidationInfo, field_validator
 
 from rtproc.model.fields import FIELDS
 from rtproc.model.settings.section import Section, setting
@@ -78,6 +78,13 @@ class OutputSettings(Section):
         if names == ():
             raise ValueError("should name at least one; leave it out for the default")
         return names and tuple(dict.fromkeys(names))
+
+    @field_validator("quicklooks")
+    @classmethod
+    def _computed(cls, names: tuple[str, ...], others: ValidationInfo) -> tuple[str, ...]:
+        if absent := set(names) - set(others.data.get("fields") or FIELDS):
+            raise ValueError(f"{min(absent)} is not among output.fields")
+        return names
 
     @field_validator("odim_version", mode="before")
     @classmethod
