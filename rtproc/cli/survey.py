@@ -112,7 +112,9 @@ def _show_info(info: StreamInfo) -> None:
     radar, calibration = info.radar, dataclasses.asdict(info.calibration)
     place = (_known(radar.latitude_deg, "° N"), _known(radar.longitude_deg, "° E"))
     show_line("Radar", " at ".join(filter(None, (radar.name, radar.site))) or "no name")
-    show_line("Position", f"{', '.join(place)}, altitude {_known(radar.altitude_m, ' m')}")
+    show_line(
+        "Position", f"{', '.join(dict.fromkeys(place))}, altitude {_known(radar.altitude_m, ' m')}"
+    )
     show_line("Wavelength", _known(radar.wavelength_m, " cm", 100))
     beams = (_known(radar.beamwidth_h_deg, "°"), _known(radar.beamwidth_v_deg, "°"))
     show_line("Beamwidth", "H {}, V {}".format(*beams))

@@ -253,7 +253,8 @@ class _Followed:
         if time.monotonic() >= self._listed_at + _LIST_EVERY_S:
             began = time.monotonic()
             present = _walk(self._location) if os.path.isdir(self._location) else [self._location]
-            self._read.intersection_update(present)  # so that it does not grow for ever
+            # Forget deleted files, but not all at once: that is a disk that went away for a while.
+            self._read = self._read.intersection(present) or self._read
             self._waiting = [path for path in present if path not in self._read]
             self._listed_at = began + 10 * (time.monotonic() - began)  # big folders: less often
         return self._waiting

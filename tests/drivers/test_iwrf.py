@@ -130,6 +130,16 @@ def test_burst_samples_give_the_phase_and_are_not_gates():
     np.testing.assert_allclose(result.headers["tx_phase_deg"], np.angle(IQ[:, 0, 2], True), 1e-5)
 
 
+def test_a_constant_phase_is_not_taken_from_burst_samples():
+    assert parse(stream(burst=3)).headers["cohered"].all()
+
+
+def test_a_code_outranks_a_burst_phase_left_at_zero():
+    fields = {156: ("f", 0.25), 232: ("f", 45)}
+    result = parse(iwrf_metadata(processing={60: ("i", 3)}) + pulses(1, fields=fields)[0])
+    assert result.headers[["tx_phase_deg", "cohered"]][0].item() == (45, 0)
+
+
 def test_packets_between_all_pulses_leave_one_view():
     def before(n):
         return iwrf_metadata() + packet(0x11, 160, {56: ("q", n), 88: ("f", n + 1)})

@@ -93,7 +93,7 @@ class Decoder:
             self._note = content
         else:
             self._records[packet_id] = content
-        if old is None or old != content:
+        if repr(old) != repr(content):  # as text, so that NaN equals NaN
             self._infos.clear()
             if packet_id == RADAR_ID and RADAR_ID in self._carried:
                 self._forget_carried(but=RADAR_ID)  # it may be another radar

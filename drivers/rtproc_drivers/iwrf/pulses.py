@@ -88,22 +88,23 @@ def interpret(headers: NDArray[np.void], pulses: Pulses, info: StreamInfo) -> No
         headers["polarization"] = Polarization.BOTH
     else:
         headers["polarization"] = info.mode in (Mode.SINGLE_H, Mode.LDR_H)
-    headers["tx_phase_deg"] = phase_deg = _transmit_phase_deg(pulses, info.phase_coding)
-    if info.phase_coding is PhaseCoding.CONSTANT:
-        headers["cohered"][np.isnan(phase_deg) | (records["cohered"] == MISSING)] = 1
+    headers["tx_phase_deg"] = _transmit_phase_deg(pulses, info.phase_coding)
+    if info.phase_coding is PhaseCoding.CONSTANT:  # stated, or left unset
+        headers["cohered"][np.isnan(headers["tx_phase_deg"]) | (records["cohered"] == MISSING)] = 1
 
 
 def _transmit_phase_deg(pulses: Pulses, coding: PhaseCoding) -> NDArray[np.float32]:
     records = pulses.records
     measured_deg = _angle(records["burst_phase_deg"][:, 0])
     measured_deg[(measured_deg == 0) & ~(records["burst_magnitude"][:, 0] > 0)] = np.nan
-    if (burst := int(records["burst_gates"][0])) > 0:
+    if (burst := int(records["burst_gates"][0])) > 0 and coding is not PhaseCoding.CONSTANT:
         last = _decode(pulses, 1, np.full(len(pulses), burst), 0)[:, 0, -1].astype(np.float32)
         sampled_deg = np.degrees(np.arctan2(last[:, 1], last[:, 0]))
         measured_deg = np.where(last.any(axis=1), sampled_deg, measured_deg)
     code_deg = _angle(records["code_phase_deg"])
-    if coding is not PhaseCoding.CODED:
-        code_deg[code_deg == 0] = np.nan
+    if coding is PhaseCoding.CODED:
+        return np.where(np.isnan(measured_deg) | (measured_deg == 0), code_deg, measured_deg)
+    code_deg[code_deg == 0] = np.nan
     return np.where(np.isnan(measured_deg), code_deg, measured_deg)
 
 
