@@ -42,6 +42,7 @@ _RECENT_NS = 60 * 10**9
 _FAINT_SNR = 0.035  # echo this weak raises the level by 0.15 dB, and is let pass
 _MOST_ABOVE_STATED = 10.0
 _FLOOR_GATES, _FLOOR_SAMPLES, _LEAST_FLOOR = 32, 256, 1e-6
+_FLAT_SHARE = 0.15  # of the lines lie under a floor that spans a third of the spectrum
 _SAMPLES, _TIME, _COLUMNS = 4, 5, 6  # an estimate is the four series' levels, and these
 _OWN, _RECENT, _STATED = (
     int(source)
@@ -87,7 +88,7 @@ class NoiseTracker:
         context: Context,
     ) -> Noise:
         stream, rays = dwells.info.stream, len(planes)
-        stated = stated_noise(stream) * (self._source != "estimated")
+        stated = stated_noise(stream)
         if self._source == "calibration":
             level = np.repeat(stated.astype(np.float32)[:, None], rays, axis=1)
             return Noise(level, np.full(rays, _STATED if stated[H] else 0, np.uint8))
@@ -97,6 +98,7 @@ class NoiseTracker:
         )
         if stated[H]:
             found[coded] = 0  # uncohered echo is white too
+        if stated[H] and self._source == "auto":
             loud = found[:, H] > _MOST_ABOVE_STATED * stated[H]
             if loud.any():
                 found[loud] = 0
@@ -109,7 +111,7 @@ class NoiseTracker:
             receiver = (stream.mode, stream.pulse_width_s, stream.gate_spacing_m, *stated)
             if receiver != self._receiver:
                 self._receiver, self._recent[:] = receiver, 0
-            if stated[:count].all():
+            if stated[:count].all() and self._source == "auto":
                 _choose(found, self._recent[0], _OWN_SAMPLES, level, source)
             else:
                 _choose(found, self._recent[0], _ROUGH_SAMPLES, level, source)
@@ -262,11 +264,12 @@ def _quiet_level(
 def _spectral_floor(series: Series, planes: Floats, ray: int) -> NDArray[np.float64]:
     """The white floor under the weakest gates' spectra: four levels, and the samples behind them.
 
-    It is the last resort, when echo fills the ray and there is no calibration. All are 0 if the
-    spectra show no floor.
+    It serves when echo fills the ray and no calibration is to be used. All are 0 if the spectra
+    show no floor.
     """
     found, power = np.zeros(_TIME), planes[ray, POWER_H]
-    weakest = np.argsort(np.where(power > 0, power, np.inf), kind="stable")[:_FLOOR_GATES]
+    weakest = np.argsort(np.where(power > 0, power, np.inf), kind="stable")
+    weakest = weakest[: min(_FLOOR_GATES, 1 + 2**16 // series.length[ray])]
     iq = series.iq(ray, weakest[power[weakest] > 0]).astype(complex)
     count, samples, gates = iq.shape
     size = min(samples, _FLOOR_SAMPLES)
@@ -277,7 +280,7 @@ def _spectral_floor(series: Series, planes: Floats, ray: int) -> NDArray[np.floa
     pieces = pieces[:, (np.abs(pieces) ** 2 < LARGEST_POWER).all(axis=(0, 2))]
     window = np.blackman(size + 2)[1:-1]
     spectra = np.abs(np.fft.fft(pieces * window)) ** 2 / (window**2).sum()
-    # Each line is judged by its neighbours beyond the window's reach, so the choice does not bias it.
+    # Each line is judged by neighbours beyond the window's reach, so the choice does not bias it.
     around = spectra[..., (np.arange(size)[:, None] + (-5, -4, -3, 3, 4, 5)) % size].mean(axis=-1)
     found[_SAMPLES] = spectra[0].size
     for k in range(count if found[_SAMPLES] else 0):
@@ -286,7 +289,9 @@ def _spectral_floor(series: Series, planes: Floats, ray: int) -> NDArray[np.floa
         for _ in range(2):
             chosen = np.union1d(chosen, np.flatnonzero(judges <= lines[chosen].mean()))
         found[k::count][: 4 // count] = lines[chosen].mean()
-        # Under this lie only the window's sidelobes and rounding.
-        usable = found[k] > _LEAST_FLOOR * lines.mean()
+        # The tails of a wide spectrum are no floor, nor are the window's sidelobes.
+        usable = (
+            np.mean(judges <= found[k]) > _FLAT_SHARE and found[k] > _LEAST_FLOOR * lines.mean()
+        )
         found[_SAMPLES] = min(found[_SAMPLES], len(chosen) // 2 * usable)
     return found

@@ -77,9 +77,11 @@ class Receiver:
             _report_bad_samples(dwells, found.missing, context)
         _flag_saturation(raw, raw_series, found.planes, flags)
 
-        if self._settings.receiver.interference and not context.hurry:
+        if self._settings.receiver.interference:
             suspects = interference.suspects(found.planes, series.length).nonzero()[0]
-            if len(suspects):
+            if len(suspects) and context.hurry:
+                context.note("Under overload, pulsed interference was not removed from some rays.")
+            elif len(suspects):
                 dwells = corrected(dwells) if dwells is raw else dwells
                 series, hit = find_series(dwells), np.zeros(flags.shape, bool)
                 for d in suspects:
@@ -89,7 +91,7 @@ class Receiver:
                     flags[hit] |= np.uint32(Flag.INTERFERENCE)
                     context.count("interference_rays", int(hit.any(axis=1).sum()))
                     found = covariances(series)
-        if sent_rad is not None and not context.hurry:
+        if sent_rad is not None:
             for d, phases_rad in enumerate(np.split(sent_rad, np.cumsum(raw.rays["pulses"])[:-1])):
                 flag_second_trip(series, found.planes, d, phases_rad, flags)
         return Received(dwells, series, found.planes, flags, found.missing, coded)

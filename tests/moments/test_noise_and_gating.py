@@ -58,6 +58,12 @@ def test_without_quiet_gates_or_calibration_the_spectrum_gives_the_noise():
     assert abs(rays.headers["noise_h_dbm"][-1] + 75) < 0.2
 
 
+def test_the_tails_of_a_wide_spectrum_are_not_taken_for_its_floor():
+    dwells = simulated_dwells(weather(35.0, 6), 6, gates=100)
+    rays = moments_of(dwells, PULSE_PAIR | {"noise.source": "estimated"})
+    assert (rays.headers["noise_source"] == NoiseSource.CALIBRATION).all()
+
+
 def test_blanked_gates_have_no_data_and_do_not_lower_the_noise():
     dwells = simulated_dwells([], 2, gates=300)
     dwells.samples[:, :, :200] = 0

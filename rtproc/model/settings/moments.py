@@ -19,7 +19,7 @@ class NoiseSettings(Section):
     source: Literal["auto", "calibration", "estimated"] = setting(
         "auto",
         "auto estimates it for each ray, and falls back to recent rays, then calibration; "
-        "estimated never uses the calibration's.",
+        "estimated also tries the floor of the spectra before the calibration.",
     )
 
 
