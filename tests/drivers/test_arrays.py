@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 from rtproc_drivers.arrays import driver
 
-from rtproc.model.driver import InputError, Mode, PulseFlag
+from rtproc.model.driver import InputError, Mode, PulseFlag, ScanMode
 from tests.drivers.streams import read
 
 PAIRS = np.random.default_rng(0).integers(-3000, 3000, (24, 2, 5, 2), np.int16)
@@ -231,6 +231,7 @@ def test_the_ipix_recordings(data, monkeypatch):
         x = clutter.iq[first::2, 0, 0]
         lag = np.mean(x[1:] * x[:-1].conj()) / np.mean(abs(x) ** 2)
         assert (abs(lag), np.angle(lag)) == pytest.approx((size, angle), abs=6e-4)
+    assert (clutter.headers["scan_mode"] == ScanMode.POINTING).all()
     assert clutter.headers["elevation_deg"][0] == pytest.approx(-0.203, abs=1e-3)
     expected = scipy.io.loadmat(data / "iq/ipix/19980205_185421_IPIX.mat")["sig"]
     assert (noise.iq[:, 0] == expected.astype(np.complex64)).all()

@@ -79,6 +79,7 @@ class Description(Section):
     elevation_deg: Number | Name
     azimuth_rate_deg_s: Number = Field(0.0, ge=-1000, le=1000)
     elevation_rate_deg_s: Number = Field(0.0, ge=-1000, le=1000)
+    scan_mode: Literal["unknown", "ppi", "sector", "rhi", "vertical", "pointing"] = "unknown"
     first_polarization: Literal["h", "v"] = "h"
     tx_phase_deg: Name | None = None
     pulse_width_s: Number | None = Field(None, gt=0, le=1)
@@ -187,7 +188,7 @@ def starting_point(data: Path, arrays: Mapping[str, Stored]) -> str:
         axes.append(pairs.pop(0) if size == 2 and pairs else others.pop() if others else "?")
     if axes[-1:] == ["channel"] and pairs == ["iq"]:
         axes[-1] = "iq"
-    return "\n".join(
+    return "    " + "\n    ".join(
         [
             f"file = {json.dumps(data.name)}",
             f'mode = "{Mode.SIMULTANEOUS if "channel" in axes else Mode.SINGLE_H}"',

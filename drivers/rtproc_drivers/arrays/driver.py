@@ -16,6 +16,7 @@ from rtproc.model.driver import (
     Mode,
     PulseBlock,
     PulseFlag,
+    ScanMode,
     Source,
     pulse_headers,
 )
@@ -154,6 +155,7 @@ class _Recording:
             time_s = np.nan_to_num(time_s, nan=-LAST_SECOND).clip(-LAST_SECOND, LAST_SECOND)
             time_ns = np.rint(time_s * 1e9).astype(np.int64)
         headers["time_ns"] = time_ns
+        headers["scan_mode"] = ScanMode[description.scan_mode.upper()]
         since_s = time_ns * 1e-9 - self._first_time_s
         for axis in ("azimuth", "elevation"):
             angle_deg = self._values(getattr(description, f"{axis}_deg"), number)
