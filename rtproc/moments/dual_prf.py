@@ -144,47 +144,75 @@ def _unfold(
     `other` was measured at `ratio` times the PRT, and `beside` is that ray unfolded.
     """
     gates, extended_m_s = len(velocity), own_m_s / abs(ratio - 1)
-    unfolded, doubtful = np.empty_like(velocity), np.empty(gates, np.bool_)
+    folded, unfolded = velocity.copy(), np.empty_like(velocity)
+    doubtful = np.empty(gates, np.bool_)
     for gate in range(gates):
         # The difference of the two Doppler phases is the phase over the difference of the PRTs.
-        coarse = _wrap(other[gate] * ratio - velocity[gate], own_m_s) / (ratio - 1)
-        folds = (coarse - velocity[gate]) / (2 * own_m_s)
-        unfolded[gate] = _wrap(velocity[gate] + 2 * own_m_s * np.rint(folds), extended_m_s)
+        coarse = _wrap(other[gate] * ratio - folded[gate], own_m_s) / (ratio - 1)
+        folds = (coarse - folded[gate]) / (2 * own_m_s)
+        unfolded[gate] = _wrap(folded[gate] + 2 * own_m_s * np.rint(folds), extended_m_s)
+        velocity[gate] = unfolded[gate]
         doubtful[gate] = not abs(folds - np.rint(folds)) < _DOUBTFUL_FOLDS
 
-    votes, limit = np.empty(4 * _REACH_GATES + 2), _AGREES * own_m_s
+    settled, limit = np.empty(gates, np.bool_), _AGREES * own_m_s
+    votes = np.empty(4 * _REACH_GATES + 2)
     for gate in range(gates):
-        folded, own = velocity[gate], unfolded[gate]
-        if np.isnan(folded):
+        own = unfolded[gate]
+        # Shear between the rays spoils a whole stretch, but with opposite signs in successive rays.
+        sheared = abs(_wrap(own - beside[gate], extended_m_s)) > own_m_s
+        doubtful[gate] |= sheared
+        settled[gate] = not (sheared or np.isnan(own))
+        smooth = 1 < gate < gates - 2 and abs(own - unfolded[gate - 2]) < limit
+        if np.isnan(folded[gate]) or (smooth and abs(own - unfolded[gate + 2]) < limit):
+            doubtful[gate] = sheared
             continue
-        if 1 < gate < gates - 2 and (
-            abs(own - unfolded[gate - 2]) < limit and abs(own - unfolded[gate + 2]) < limit
-        ):
-            velocity[gate] = own
-            continue
-        # Each neighbour votes for the fold of this gate that agrees with it, if one does.
-        voters = count = 0
-        for near in range(max(gate - _REACH_GATES, 0), min(gate + _REACH_GATES + 1, gates)):
-            for value in (unfolded[near], beside[near]):
-                voters += not np.isnan(value)
-                off = _wrap(folded - value, own_m_s)
-                if abs(off) < limit:
-                    votes[count] = _wrap(value + off, extended_m_s)
-                    count += 1
-        best, support = np.float64(own), 0
-        for one in votes[:count]:
-            agreeing = 0
-            for another in votes[:count]:
-                agreeing += abs(one - another) < limit
-            if agreeing > support:
-                best, support = one, agreeing
-        if support >= 3 and 3 * support > 2 * voters:
-            velocity[gate] = best
-            if not abs(best - own) < limit:
-                flags[gate] |= _REPAIRED
-            continue
+        voted = _vote(folded[gate], gate, unfolded, beside, own_m_s, extended_m_s, votes)
+        if not np.isnan(voted):
+            velocity[gate], settled[gate], doubtful[gate] = voted, True, False
+
+    # What is still open follows the settled gates along the ray, outward and then inward.
+    for step in (1, -1):
+        last, gap = np.nan, 0
+        for gate in range(0 if step > 0 else gates - 1, gates if step > 0 else -1, step):
+            off = _wrap(folded[gate] - last, own_m_s)
+            if not settled[gate] and gap <= _REACH_GATES and abs(off) < limit:
+                velocity[gate] = _wrap(last + off, extended_m_s)
+                settled[gate], doubtful[gate] = True, False
+            last, gap = (velocity[gate], 0) if settled[gate] else (last, gap + 1)
+
+    for gate in range(gates):
         if doubtful[gate]:
             flags[gate] |= _AMBIGUOUS
-        if removes or not np.isnan(own):
-            velocity[gate] = own
+            if np.isnan(velocity[gate]) and not removes:
+                velocity[gate] = folded[gate]
+        elif settled[gate] and not abs(velocity[gate] - unfolded[gate]) < limit:
+            flags[gate] |= _REPAIRED
     return unfolded
+
+
+@inlined
+def _vote(
+    folded: float,
+    gate: int,
+    unfolded: Floats,
+    beside: Floats,
+    own_m_s: float,
+    extended_m_s: float,
+    votes: NDArray[np.float64],
+) -> float:
+    """The fold of this gate that two thirds of its neighbours agree with, or NaN."""
+    limit, voters, count = _AGREES * own_m_s, 0, 0
+    for near in range(max(gate - _REACH_GATES, 0), min(gate + _REACH_GATES + 1, len(beside))):
+        for value in (unfolded[near], beside[near]):
+            voters += not np.isnan(value)
+            off = _wrap(folded - value, own_m_s)
+            if abs(off) < limit:
+                votes[count] = _wrap(value + off, extended_m_s)
+                count += 1
+    for one in range(count):
+        agreeing = 0
+        for another in range(count):
+            agreeing += abs(votes[one] - votes[another]) < limit
+        if agreeing >= 3 and 3 * agreeing > 2 * voters:
+            return votes[one]
+    return np.nan

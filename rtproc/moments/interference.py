@@ -2,6 +2,9 @@
 
 A burst raises one pulse over a stretch of gates, and leaves the pulses beside it alone. Echo does
 not, however quickly the beam sweeps over it. PEAK tells at little cost which dwells to search.
+
+Under echo as strong as itself a burst still spoils ρhv. There it shows in the part of V that H
+does not predict. That search costs more, and runs only while bursts are being found.
 """
 
 import math
@@ -12,11 +15,13 @@ from numpy.typing import NDArray
 from rtproc.model.rays import Floats
 from rtproc.moments.lanes import (
     WIDTH,
+    Lanes,
     at_least,
     at_most,
     evens,
     exp,
     full,
+    inlined,
     kernel,
     lane_sum,
     load,
@@ -25,9 +30,10 @@ from rtproc.moments.lanes import (
     store,
     where,
 )
-from rtproc.moments.series import PEAK, POWER_H, POWER_V, H, V
+from rtproc.moments.series import HV, PEAK, POWER_H, POWER_V, H, V
 
 _LEAST_SAMPLES = 8
+_ROUNDING = 1e-4  # of H: a smaller remainder does no harm
 _WINDOW = 16  # gates
 _BURST_RATIO, _RATIO_CAP = 3.0, 8.0  # the mean over a window of power to usual power, each capped
 _SPIKE_RATIO = 50.0  # the same for one gate alone
@@ -61,26 +67,45 @@ def suspects(planes: Floats, length: NDArray[np.int64]) -> NDArray[np.bool_]:
     return found
 
 
+@inlined
+def _parts(flat: Floats, at: int) -> tuple[Lanes, Lanes]:
+    low, high = load(flat, at), load(flat, at + WIDTH)
+    return evens(low, high), odds(low, high)
+
+
 @kernel
-def strike_out(flat: Floats, rows: NDArray[np.int64], count: int, hit: NDArray[np.bool_]) -> None:
+def strike_out(
+    flat: Floats,
+    rows: NDArray[np.int64],
+    count: int,
+    planes: Floats,
+    under_echo: bool,
+    hit: NDArray[np.bool_],
+) -> None:
     """Make NaN of the samples of one dwell that were hit, and mark their gates in `hit`."""
+    if count < _LEAST_SAMPLES:
+        return
     gates = len(hit)
     power, usual = np.empty((count, gates), np.float32), np.empty(gates, np.float32)
     for n in range(count):
         for gate in range(0, gates, WIDTH):
-            total = full(0)
-            for series in (H, V):
-                at = rows[series, n] + 2 * gate
-                low, high = load(flat, at), load(flat, at + WIDTH)
-                total += evens(low * low, high * high) + odds(low * low, high * high)
+            h_i, h_q = _parts(flat, rows[H, n] + 2 * gate)
+            v_i, v_q = _parts(flat, rows[V, n] + 2 * gate)
+            total = h_i * h_i + h_q * h_q
+            if under_echo:
+                per_h = 1 / load(planes, (POWER_H, gate))
+                real, imag = load(planes, (HV, gate)) * per_h, load(planes, (HV + 1, gate)) * per_h
+                v_i, v_q = v_i - (real * h_i - imag * h_q), v_q - (real * h_q + imag * h_i)
+                total *= _ROUNDING
+            total += v_i * v_i + v_q * v_q
             store(power, (n, gate), where(total < np.inf, total, 0))
     for gate in range(0, gates, WIDTH):
-        # The geometric mean, which a few bursts hardly move, is about 2/3 of the mean.
+        # The geometric mean, which a few bursts hardly move, is 1/1.78 of a fading echo's mean.
         total = seen = full(0)
         for n in range(count):
             each = load(power, (n, gate))
             total, seen = total + where(each > 0, log(each), 0), seen + where(each > 0, 1, 0)
-        store(usual, gate, where(seen > 0, 1.5 * exp(total / at_least(seen, 1)), math.inf))
+        store(usual, gate, where(seen > 0, 1.78 * exp(total / at_least(seen, 1)), math.inf))
 
     ratio, struck = np.empty(gates, np.float32), np.empty(gates, np.float32)
     for n in range(count):

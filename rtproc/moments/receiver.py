@@ -3,7 +3,7 @@
 Sound samples are read once and never copied. A fault costs a corrected copy of the batch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from rtproc.moments.series import PEAK, H, Series, V, find_series
 from rtproc.moments.trips import flag_second_trip
 
 _NEAR_SATURATION = 0.98  # of the power: a clipped sample may have been rounded down
+_WARY_RAYS = 100  # after a burst, so many rays are also searched under the echo
 _SATURATED = np.uint32(Flag.SATURATED)
 
 
@@ -55,6 +56,7 @@ class Receiver:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._quadrature = Quadrature(settings.receiver)
+        self._wary_rays = 0
 
     def __call__(self, raw: Dwells, context: Context) -> Received:
         flags = np.zeros((len(raw.first), raw.gates), FLAGS_DTYPE)
@@ -77,24 +79,33 @@ class Receiver:
             _report_bad_samples(dwells, found.missing, context)
         _flag_saturation(raw, raw_series, found.planes, flags)
 
+        received = Received(dwells, series, found.planes, flags, found.missing, coded)
         if self._settings.receiver.interference:
-            suspects = interference.suspects(found.planes, series.length).nonzero()[0]
-            if len(suspects) and context.hurry:
-                context.note("Under overload, pulsed interference was not removed from some rays.")
-            elif len(suspects):
-                dwells = corrected(dwells) if dwells is raw else dwells
-                series, hit = find_series(dwells), np.zeros(flags.shape, bool)
-                for d in suspects:
-                    flat = dwells.samples.reshape(-1)
-                    interference.strike_out(flat, series.rows[d], series.length[d], hit[d])
-                if hit.any():
-                    flags[hit] |= np.uint32(Flag.INTERFERENCE)
-                    context.count("interference_rays", int(hit.any(axis=1).sum()))
-                    found = covariances(series)
+            received = self._without_interference(received, raw, context)
         if sent_rad is not None:
             for d, phases_rad in enumerate(np.split(sent_rad, np.cumsum(raw.rays["pulses"])[:-1])):
-                flag_second_trip(series, found.planes, d, phases_rad, flags)
-        return Received(dwells, series, found.planes, flags, found.missing, coded)
+                flag_second_trip(received.series, received.planes, d, phases_rad, flags)
+        return received
+
+    def _without_interference(self, received: Received, raw: Dwells, context: Context) -> Received:
+        suspects = interference.suspects(received.planes, received.series.length)
+        if context.hurry:
+            if suspects.any():
+                context.note("Under overload, pulsed interference was not removed from some rays.")
+            return received
+        received, hit = _strike_out(received, raw, suspects, under_echo=False)
+        mode = received.series.mode
+        if mode.sends_both and mode.channels == 2:
+            with context.turn("interference"):
+                wary = np.zeros(len(hit), bool)
+                for d in range(len(hit) if self._wary_rays or hit.any() else 0):
+                    self._wary_rays = _WARY_RAYS if hit[d] else max(self._wary_rays - 1, 0)
+                    wary[d] = self._wary_rays > 0
+            received, hit_under_echo = _strike_out(received, raw, wary, under_echo=True)
+            hit |= hit_under_echo
+        if hit.any():
+            context.count("interference_rays", int(hit.sum()))
+        return received
 
     def _transmit_phases(
         self, dwells: Dwells
@@ -121,6 +132,28 @@ class Receiver:
         turned = uncohered & ~undecoded
         turn_rad = np.where(turned, -sent_rad, 0) if turned.any() else None
         return None if coding is PhaseCoding.CONSTANT else sent_rad, turn_rad, coded
+
+
+def _strike_out(
+    received: Received, raw: Dwells, chosen: NDArray[np.bool_], under_echo: bool
+) -> tuple[Received, NDArray[np.bool_]]:
+    """Search the chosen dwells for bursts. Also returns the dwells that were hit."""
+    if not chosen.any():
+        return received, chosen
+    dwells = corrected(raw) if received.dwells is raw else received.dwells
+    series, hit = find_series(dwells), np.zeros(received.flags.shape, bool)
+    flat, planes = dwells.samples.reshape(-1), received.planes
+    for d in np.flatnonzero(chosen):
+        interference.strike_out(
+            flat, series.rows[d], series.length[d], planes[d], under_echo, hit[d]
+        )
+    if hit.any():
+        received.flags[hit] |= np.uint32(Flag.INTERFERENCE)
+        found = covariances(series)
+        received = replace(
+            received, dwells=dwells, series=series, planes=found.planes, missing=found.missing
+        )
+    return received, hit.any(axis=1)
 
 
 def _report_bad_samples(dwells: Dwells, missing: NDArray[np.int32], context: Context) -> None:

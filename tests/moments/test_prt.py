@@ -48,6 +48,16 @@ def test_dual_prf_outliers_are_repaired():
     assert np.mean(wrong[2:] > 10) < repaired.mean() / 5
 
 
+def test_dual_prf_follows_the_ray_through_shear_between_rays():
+    prts_s, ramp = np.repeat([1e-3, 1.25e-3], 32), 9 * np.sin(np.linspace(0, np.pi, 60))
+    dwells = tone("single-h", np.full(60, 70), prts_s=prts_s, rays=8)
+    dwells.samples[160:] = tone("single-h", 70 + ramp, prts_s=prts_s, rays=8).samples[160:]
+    rays = moments_of(dwells, PULSE_PAIR)
+    np.testing.assert_allclose(rays["VRADH"][5:], np.tile(70 + ramp, (3, 1)), atol=1e-3)
+    assert has(rays, Flag.VELOCITY_REPAIRED)[5].mean() > 0.5
+    assert not has(rays, Flag.VELOCITY_AMBIGUOUS).any()
+
+
 def test_a_dual_prf_gate_that_nothing_can_unfold_is_not_published_folded():
     dwells = tone("single-h", np.full(9, 40), prts_s=np.repeat([1e-3, 1.5e-3], 32), rays=4)
     dwells.samples[64:96] = 0

@@ -82,6 +82,18 @@ def test_bursts_are_removed(mode, strength_db):
     assert abs(np.nanmean(rays["SQIH"] - sound["SQIH"])) < 0.005
 
 
+def test_bursts_under_echo_are_found_once_others_have_been():
+    echo = weather(np.repeat([0, 25], [50, 450]))
+    dwells = simulated_dwells(echo, 8)
+    burst = np.random.default_rng(0).normal(0, 10 ** (-50 / 20) / 2**0.5, (8, 500, 2))
+    dwells.samples[30, 0] += burst[0]
+    dwells.samples[94::64, 0, 100:] += burst[1:, 100:]
+    rays, sound = moments_of(dwells, PULSE_PAIR), moments_of(simulated_dwells(echo, 8), PULSE_PAIR)
+    assert has(rays, Flag.INTERFERENCE)[:, 100:].mean() > 0.99
+    # Left in, they would lower it by 0.008.
+    assert abs((rays["RHOHV"] - sound["RHOHV"])[:, 100:].mean()) < 0.0005
+
+
 def test_a_spike_in_one_gate_is_removed():
     dwells = simulated_dwells(weather(10.0), 1, gates=3)
     dwells.samples[20, 1, 1] = -0.1
