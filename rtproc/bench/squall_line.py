@@ -1,6 +1,6 @@
 """The simulated squall line with its indices, beside the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.phase.stage import PhaseStage
+from rtproc.pipeline.arrays import process_blocks
 from rtproc.quality.coupling import add_coupling_bound
 from rtproc.quality.volume import VolumeQuality
+from rtproc.simulation.scene import MELTING_DEPTH_KM, MELTING_TOP_KM
+from rtproc.simulation.stream import simulate_blocks
 from rtproc.simulation.sweeps import moment_sweeps
 from rtproc.simulation.truth import Truth, true_sweeps
 
 MIN_SNR_DB = 10.0
+_EARTH_DIAMETER_KM = 17_000  # with standard refraction
 _FAR = {"gates": 480, "gate_spacing_m": 250, "pulses_per_ray": 64, "prt_s": 0.001}
 SCENES: dict[str, dict[str, Any]] = {
     "C band": {"simulation": {"pulses_per_ray": 64}},
@@ -36,10 +40,38 @@ class Case:
 
     sweeps: list[Sweep]
     truths: list[Truth]
+    settings: Settings
 
     @classmethod
-    def of(cls, settings: Settings) -> "Case":
-        return cls(with_indices(moment_sweeps(settings), settings), true_sweeps(settings))
+    def of(cls, scene: dict[str, Any], quick: bool) -> "Case":
+        """From I/Q through the whole chain; if `quick`, from a sector of moments plus noise."""
+        scan = {"scan": "sector", "azimuth_deg": 275, "span_deg": 150} if quick else {}
+        simulation = {**scene["simulation"], **scan, "clutter": "none"}
+        settings = Settings.model_validate({**scene, "simulation": simulation})
+        if quick:
+            sweeps = with_indices(moment_sweeps(settings), settings)
+        else:
+            sweeps = process_blocks(simulate_blocks(settings), settings)
+        return cls(sweeps, true_sweeps(settings), settings)
+
+    def judged_with(self, **quality: float) -> "Case":
+        """The same moments under other `[quality]` settings."""
+        changed = self.settings.quality.model_copy(update=quality)
+        settings = self.settings.model_copy(update={"quality": changed})
+        copies = [replace(sweep, fields=dict(sweep.fields)) for sweep in self.sweeps]
+        return Case(with_indices(copies, settings), self.truths, settings)
+
+    @property
+    def in_rain(self) -> NDArray[np.bool_]:
+        """Whether the beam, out to 0.75 beamwidths from its axis, is under the melting layer."""
+        below = []
+        for truth in self.truths:
+            info, range_km = truth.beam.info, truth.beam.range_m / 1000
+            top_deg = info.fixed_angle_deg + 0.75 * (info.stream.radar.beamwidth_h_deg or 1)
+            top_km = range_km * np.sin(np.radians(top_deg)) + range_km**2 / _EARTH_DIAMETER_KM
+            strong = _strong(truth)
+            below.append((strong & (top_km < MELTING_TOP_KM - MELTING_DEPTH_KM))[strong])
+        return np.concatenate(below)
 
     def found(self, name: str) -> NDArray[Any]:
         return self._gates(self.sweeps, name)

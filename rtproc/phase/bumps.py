@@ -14,7 +14,7 @@ _WIDTHS_KM = (0.3, 0.55, 0.85, 1.3)  # standard deviations of the Gaussians trie
 _REACH_KM = 7.0
 _CANDIDATE_SIGMAS = 3.2
 _DOUBTFUL_SIGMAS, _CERTAIN_SIGMAS = 2.2, 3.7  # between them, part of the bump is taken
-_MIMICRY = 0.07  # uneven rain can mimic a bump of this share of the rise in phase over 4 km
+_MIMIC_RISE_DEG = 22.0  # uneven rain that adds this much over 4 km can mimic a bump of 1°
 
 # Rain makes a level, a slope, a corner where it ends, a curve that follows reflectivity, and a
 # step where a narrow cell ends. Their priors (inverse variances) stop them explaining everything.
@@ -39,7 +39,7 @@ def find_bumps(
         if excess[i] > threshold and _is_highest(excess, i, 2 * half):
             height_deg, variance, width_km = _fit(phase, weight, bumps, rain_kdp, i, cell_km)
             rise_deg = stiff_fit[min(i + 4 * half, size - 1)] - stiff_fit[max(i - 4 * half, 0)]
-            sigmas = height_deg / np.sqrt(variance + (_MIMICRY * rise_deg) ** 2)
+            sigmas = height_deg / np.sqrt(variance + (rise_deg / _MIMIC_RISE_DEG) ** 4)
             if sigmas > _DOUBTFUL_SIGMAS:
                 height_deg *= min(
                     (sigmas - _DOUBTFUL_SIGMAS) / (_CERTAIN_SIGMAS - _DOUBTFUL_SIGMAS), 1

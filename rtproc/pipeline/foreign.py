@@ -16,8 +16,8 @@ from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.version import VERSION
-from rtproc.phase.survey import find_period_deg, settling_range_m
 from rtproc.phase.stage import PhaseStage
+from rtproc.phase.survey import find_period_deg, settling_range_m
 from rtproc.pipeline.chain import SweepChain, check_settings
 from rtproc.pipeline.stats import Stats
 from rtproc.quality.assumed_errors import add_assumed_errors
@@ -37,7 +37,8 @@ def process_moment_files(
 ) -> tuple[Stats, list[Path]]:
     """What was done, and the files written. A file that cannot be read is counted as damage."""
     check_settings(settings)
-    stats, refusals = Stats(), []
+    stats = Stats()
+    refusals: list[InputError] = []
     writer = None
     for volume in read_volumes(inputs, settings, refused=refusals.append):
         writer = writer or VolumeWriter(folder, settings)

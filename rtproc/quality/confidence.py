@@ -44,7 +44,7 @@ def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[st
         shared = _shared_doubt(block, beam_km, limits)
         if "RHOHV" in block:
             block["mixture"] = _mixture(
-                np.require(block["RHOHV"], np.float32, "CW"), beam_km, reach
+                np.require(block["RHOHV"], np.float32, ["C", "W"]), beam_km, reach
             )
         for name, result in results.items():
             if name == "CONF_ZDR":
@@ -60,7 +60,7 @@ def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[st
 
 
 def _shared_doubt(block: Fields, beam_km: Floats, limits: QualitySettings) -> Floats:
-    doubt = _flagged_doubt(np.require(block["FLAGS"], None, "CW"), beam_km)
+    doubt = _flagged_doubt(np.require(block["FLAGS"], None, ["C", "W"]), beam_km)
     if "SNRH" in block:
         # An error in the noise level biases the moments in proportion to noise over signal.
         short_db = np.clip(np.float32(limits.snr_db) - block["SNRH"], -100, 30)

@@ -57,8 +57,8 @@ class Surface:
         return np.ones_like(self.along_deg) if self.rhi else _cosine(self.across_deg)
 
     def no_side(self) -> Side:
-        nowhere = np.zeros(len(self.along_deg), np.int64)
-        return Side(self.planes, nowhere, nowhere, nowhere * 0.0, nowhere * np.nan)
+        nowhere, zero = np.zeros(len(self.along_deg), np.int64), np.zeros(len(self.along_deg))
+        return Side(self.planes, nowhere, nowhere, zero, np.full_like(zero, np.nan))
 
     def side_within(self, sign: int) -> Side:
         """The next ray in this sweep, towards larger (+1) or smaller (-1) angles."""

@@ -101,7 +101,7 @@ class VolumeQuality:
         # SNR follows reflectivity only while the pulse stays the same.
         pulse = stream.pulse_width_s if power.startswith("SNR") else None
         band = round(np.log(radar.wavelength_m) * 3) if radar.wavelength_m else None
-        entry = _Entry(surface, (surface.rhi, power, pulse, band))
+        entry = _Entry(surface, (surface.rhi, stream.mode, power, pulse, band))
         # A new highest or lowest tilt shows which way the scan goes; a return to an old one not.
         sides = {
             earlier.side_of(entry) for earlier in self._entries if earlier.family == entry.family

@@ -1,0 +1,59 @@
+"""The beam-filling indices against the simulator's true biases, and on two real volumes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rtproc.bench.squall_line import SCENES, Case
+from rtproc.files.read import read_volumes
+from rtproc.model.rays import Sweep
+from rtproc.model.settings import Settings
+from rtproc.model.tables import markdown
+from rtproc.phase.profiles import half_window, running_mean
+from rtproc.pipeline.foreign import add_quality
+
+INDICES = ("NBF_DBZH", "NBF_ZDR", "NBF_PHIDP", "NBF_XI")
+
+
+def run(quick: bool, data: Path | None) -> str:
+    rows = []
+    for name, scene in SCENES.items():
+        case = Case.of(scene, quick)
+        for place, gates in (("rain", case.in_rain), ("all", np.ones_like(case.in_rain))):
+            cells = ("{:.2f} / {:.2f}".format(*tracking(case, index, gates)) for index in INDICES)
+            rows.append([name, place, *cells])
+    parts = [
+        "Correlation / slope of each index against the true bias, where SNR is above 10 dB.",
+        markdown(["Squall line", "Gates", *INDICES], rows),
+    ]
+    if data is not None:
+        corozal, klbb = (lowest_tilt(data / "volumes" / name) for name in ("corozal", "klbb"))
+        xi = klbb["NBF_XI"][np.isfinite(klbb["NBF_XI"])]
+        real = [
+            ["Corozal: correlation of NBF_XI with RHOHV in the valley", f"{valley(corozal):.2f}"],
+            ["KLBB: gates with NBF_XI below 0.95", f"{np.sum(xi < 0.95)} of {len(xi):,}"],
+        ]
+        parts.append(markdown(["Real volumes, at 0.5°", "Result"], real))
+    return "\n\n".join(parts)
+
+
+def tracking(case: Case, index: str, gates: np.ndarray) -> tuple[float, float]:
+    """The correlation of an index with the true bias, and its slope against it."""
+    found, true = case.found(index), case.beam(index)
+    gates = gates & np.isfinite(found + true)
+    (variance, covariance), (_, own_variance) = np.cov(true[gates], found[gates])
+    return covariance / np.sqrt(variance * own_variance), covariance / variance
+
+
+def lowest_tilt(folder: Path) -> Sweep:
+    (volume,) = read_volumes(folder)
+    return next(add_quality(volume[:4], Settings()))
+
+
+def valley(corozal: Sweep) -> float:
+    """NBF_XI against RHOHV averaged over 5 km, behind the storm at 265 to 290° and 90 to 180 km."""
+    azimuth_deg, range_m = corozal.headers["azimuth_deg"][:, None], corozal.range_m
+    rhohv = np.array([running_mean(ray, half_window(corozal, 5), 1) for ray in corozal["RHOHV"]])
+    gates = (abs(azimuth_deg - 277.5) <= 12.5) & (abs(range_m - 135e3) <= 45e3)
+    gates &= (corozal["DBZH"] > 20) & np.isfinite(rhohv + corozal["NBF_XI"])
+    return float(np.corrcoef(rhohv[gates], corozal["NBF_XI"][gates])[0, 1])
