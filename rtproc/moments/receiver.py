@@ -17,7 +17,8 @@ from rtproc.model.stages import Context
 from rtproc.model.stream import PhaseCoding
 from rtproc.moments import interference
 from rtproc.moments.conditioning import corrected, fill_gaps, own_pulses
-from rtproc.moments.covariances import LARGEST_POWER, covariances
+from rtproc.moments.covariances import LARGEST_POWER
+from rtproc.moments.device import Kernels
 from rtproc.moments.lanes import kernel
 from rtproc.moments.quadrature import Quadrature
 from rtproc.moments.series import PEAK, H, Series, V, find_series
@@ -53,8 +54,8 @@ class Received:
 class Receiver:
     """Follows one volume."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, kernels: Kernels) -> None:
+        self._settings, self._kernels = settings, kernels
         self._quadrature = Quadrature(settings.receiver)
         self._wary_rays = 0
 
@@ -73,7 +74,7 @@ class Receiver:
         if faults is not None or turn_rad is not None:
             dwells = corrected(raw, faults, 0.0 if turn_rad is None else turn_rad)
             series = find_series(dwells)
-        found = covariances(series)
+        found = self._kernels.covariances(series, context)
         if found.missing is not None:
             flags[found.missing > 0] |= np.uint32(Flag.BAD_SAMPLES)
             _report_bad_samples(dwells, found.missing, context)
@@ -93,7 +94,7 @@ class Receiver:
             if suspects.any():
                 context.note("Under overload, pulsed interference was not removed from some rays.")
             return received
-        received, hit = _strike_out(received, raw, suspects, under_echo=False)
+        received, hit = self._strike_out(received, raw, suspects, False, context)
         mode = received.series.mode
         if mode.sends_both and mode.channels == 2:
             with context.turn("interference"):
@@ -101,11 +102,37 @@ class Receiver:
                 for d in range(len(hit) if self._wary_rays or hit.any() else 0):
                     self._wary_rays = _WARY_RAYS if hit[d] else max(self._wary_rays - 1, 0)
                     wary[d] = self._wary_rays > 0
-            received, hit_under_echo = _strike_out(received, raw, wary, under_echo=True)
+            received, hit_under_echo = self._strike_out(received, raw, wary, True, context)
             hit |= hit_under_echo
         if hit.any():
             context.count("interference_rays", int(hit.sum()))
         return received
+
+    def _strike_out(
+        self,
+        received: Received,
+        raw: Dwells,
+        chosen: NDArray[np.bool_],
+        under_echo: bool,
+        context: Context,
+    ) -> tuple[Received, NDArray[np.bool_]]:
+        """Search the chosen dwells for bursts. Also returns the dwells that were hit."""
+        if not chosen.any():
+            return received, chosen
+        dwells = corrected(raw) if received.dwells is raw else received.dwells
+        series, hit = find_series(dwells), np.zeros(received.flags.shape, bool)
+        flat, planes = dwells.samples.reshape(-1), received.planes
+        for d in np.flatnonzero(chosen):
+            interference.strike_out(
+                flat, series.rows[d], series.length[d], planes[d], under_echo, hit[d]
+            )
+        if hit.any():
+            received.flags[hit] |= np.uint32(Flag.INTERFERENCE)
+            found = self._kernels.covariances(series, context)
+            received = replace(
+                received, dwells=dwells, series=series, planes=found.planes, missing=found.missing
+            )
+        return received, hit.any(axis=1)
 
     def _transmit_phases(
         self, dwells: Dwells
@@ -132,28 +159,6 @@ class Receiver:
         turned = uncohered & ~undecoded
         turn_rad = np.where(turned, -sent_rad, 0) if turned.any() else None
         return None if coding is PhaseCoding.CONSTANT else sent_rad, turn_rad, coded
-
-
-def _strike_out(
-    received: Received, raw: Dwells, chosen: NDArray[np.bool_], under_echo: bool
-) -> tuple[Received, NDArray[np.bool_]]:
-    """Search the chosen dwells for bursts. Also returns the dwells that were hit."""
-    if not chosen.any():
-        return received, chosen
-    dwells = corrected(raw) if received.dwells is raw else received.dwells
-    series, hit = find_series(dwells), np.zeros(received.flags.shape, bool)
-    flat, planes = dwells.samples.reshape(-1), received.planes
-    for d in np.flatnonzero(chosen):
-        interference.strike_out(
-            flat, series.rows[d], series.length[d], planes[d], under_echo, hit[d]
-        )
-    if hit.any():
-        received.flags[hit] |= np.uint32(Flag.INTERFERENCE)
-        found = covariances(series)
-        received = replace(
-            received, dwells=dwells, series=series, planes=found.planes, missing=found.missing
-        )
-    return received, hit.any(axis=1)
 
 
 def _report_bad_samples(dwells: Dwells, missing: NDArray[np.int32], context: Context) -> None:

@@ -7,13 +7,14 @@ from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Mode
 from rtproc.moments import errors
+from rtproc.moments.device import choose_kernels
 from rtproc.moments.dual_prf import DualPrf
 from rtproc.moments.fields import FieldMaker
 from rtproc.moments.gating import gate
 from rtproc.moments.noise import Noise, NoiseTracker
 from rtproc.moments.receiver import Received, Receiver
 from rtproc.moments.series import POWER_H, H, V
-from rtproc.moments.spectral.refine import Refined, clear_first_notch, refine
+from rtproc.moments.spectral.refine import Refined, clear_first_notch
 
 _MOST_FILLED = 0.25  # of a gate's samples: the spectrum of more says too little
 
@@ -25,7 +26,8 @@ class MomentStage:
         self._settings = settings
         needed = settings.needed_fields
         self._needed = needed | {name[3:] for name in errors.NAMES if name in needed}
-        self._receiver = Receiver(settings)
+        self._kernels = choose_kernels(settings)
+        self._receiver = Receiver(settings, self._kernels)
         self._noise = NoiseTracker(settings.noise.source)
         self._dual_prf = DualPrf(removes=settings.thresholds.enabled)
 
@@ -78,7 +80,8 @@ class MomentStage:
         rays, gates = np.nonzero(unfit) if unfit.any() else ([], [])
         plain: Floats = planes[rays, :, gates]
         dwells, series = received.without_gaps()
-        refined = refine(dwells, series, planes, noise.level.T.copy(), self._settings, context)
+        level = noise.level.T.copy()
+        refined = self._kernels.refine(dwells, series, planes, level, self._settings, context)
         if refined is not None:
             if len(rays):
                 planes[rays, :, gates], refined.flags[rays, gates] = plain, 0
