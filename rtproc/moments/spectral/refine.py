@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,7 @@ class Layout:
 
 def refine(
     dwells: Dwells, series: Series, planes: Floats, noise: Floats, settings: Settings,
-    context: Context,
+    context: Context, kernel: Callable[..., None] = refine_dwells,
 ) -> Refined | None:  # fmt: skip
     """Overwrite `planes` where a gate is filtered or fitted. `noise[dwell, series]` is 0 if unknown.
 
@@ -85,7 +86,7 @@ def refine(
         weather = weather_tables(layout.sampling)
         clutter = clutter_tables(layout.sampling, layout.delay, layout.widest, not plan.refill)
         shape = (2, TILE, ROWS * layout.segments, 2, padded(weather.half) + WIDTH)
-        refine_dwells(
+        kernel(
             np.array(members), _source(series, layout),
             noise, plan._replace(order=min(plan.order, clutter.highest)), weather, clutter,
             make_work(weather.half, layout.segments, clutter.highest), np.zeros(shape, np.float32),
