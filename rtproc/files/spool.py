@@ -26,6 +26,7 @@ from rtproc.model.rays import RAY_DTYPE, ray_headers
 
 MEMORY_BYTES = 96 * 2**20
 _MAGIC = b"rtproc spool 1\n"
+_PROVISIONAL = "Recovered after a stop, with the provisional indices."
 _FRAME = struct.Struct("<QI")
 
 
@@ -52,6 +53,15 @@ class Spool:
             elif fits:
                 self.sweeps.append(sweep)
                 self._held_bytes += size
+
+    def insure(self, provisional: StoredSweep) -> None:
+        """Keep a sweep for `orphans` alone, until a later copy takes its place."""
+        self._append(dataclasses.replace(provisional, notes=(*provisional.notes, _PROVISIONAL)))
+
+    def cancel(self, sweep: StoredSweep) -> None:
+        """The sweep has a file of its own now. A copy with no gates tells `orphans` so."""
+        if self._work:
+            self._append(dataclasses.replace(sweep, gates=0, names=(), hidden=()))
 
     def discard(self) -> None:
         if self._work:
@@ -104,13 +114,14 @@ def orphans(folder: Path) -> Iterator[tuple[WorkFile, list[StoredSweep]]]:
         start = work.file.read(len(_MAGIC))
         if start != _MAGIC and start.startswith(_MAGIC[:-2]) and len(start) == len(_MAGIC):
             continue
-        sweeps = []
+        latest = {}
         try:
             while True:
-                sweeps.append(_read_sweep(work))
+                sweep = _read_sweep(work)
+                latest[sweep.info.sweep_index, sweep.info.start_ns] = sweep
         except EOFError:
-            yield work, sweeps
-        except ValueError:
+            yield work, [sweep for sweep in latest.values() if sweep.gates]
+        except ValueError:  # a record of a later format
             continue
 
 

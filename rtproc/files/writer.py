@@ -50,6 +50,7 @@ class VolumeWriter(Sink):
     def __init__(self, folder: Path, settings: Settings, durable: bool = False) -> None:
         self.folder = Path(folder)
         self.written: list[Path] = []
+        self.wants_provisional = durable
         self._settings = settings
         self._durable = durable
         self._spool = spool.Spool(self.folder, durable)
@@ -65,7 +66,7 @@ class VolumeWriter(Sink):
         self._settings = settings
 
     def sweep(self, sweep: Sweep) -> None:
-        if not sweep.final or not len(sweep) or not sweep.gates:
+        if not (sweep.final or self._durable) or not len(sweep) or not sweep.gates:
             return
         settings = self._settings
         output = settings.output
@@ -73,8 +74,12 @@ class VolumeWriter(Sink):
         needed = ["FLAGS"] if "odim" in output.formats else []
         stored = StoredSweep.of(sweep, settings.wanted_fields, needed)
         with self._writing():
+            if not sweep.final:
+                self._spool.insure(stored)
+                return
             if output.per == "sweep":
                 self._write([stored], output)
+                self._spool.cancel(stored)
             else:
                 self._spool.add(stored)
                 if len(self._spool.sweeps) >= MAX_VOLUME_SWEEPS:
@@ -85,7 +90,7 @@ class VolumeWriter(Sink):
         with self._writing():
             ended, self._spool = self._spool, spool.Spool(self.folder, self._durable)
             try:
-                self._write_volume(ended.sweeps)
+                self._write(ended.sweeps, self._settings.output)
             except BaseException:
                 ended.abandon()
                 self._behind = self._durable
@@ -102,7 +107,7 @@ class VolumeWriter(Sink):
             for work in WorkFile.orphans(self.folder, ".part"):
                 work.discard()
             for work, sweeps in spool.orphans(self.folder):
-                recovered += self._write_volume(sweeps)
+                recovered += self._write(sweeps, self._settings.output)
                 work.discard()
             self._behind = False
         return recovered
@@ -118,15 +123,13 @@ class VolumeWriter(Sink):
                 cause = error.strerror or error
                 raise RtprocError(f"{self.folder}: cannot write there: {cause}") from error
 
-    def _write_volume(self, sweeps: list[StoredSweep]) -> list[Path]:
-        return self._write(sweeps, self._settings.output.model_copy(update={"per": "volume"}))
-
     def _write(self, sweeps: list[StoredSweep], output: OutputSettings) -> list[Path]:
         """All formats or none, so that trying again doubles no file."""
         with contextlib.ExitStack() as stack:
             finished = []
             for form in (_FORMATS[name] for name in output.formats):
-                for part in _parts(sweeps, form):
+                parts = [[s] for s in sweeps] if output.per == "sweep" else _parts(sweeps, form)
+                for part in parts:
                     work = WorkFile.create(self.folder, ".part")
                     stack.callback(work.discard)
                     with hdf5.create(work) as file:

@@ -18,6 +18,8 @@ log = logging.getLogger("rtproc.service")
 
 
 class Storage(Sink, Outlet):
+    wants_provisional = True  # they are all that a kill leaves of the latest sweeps
+
     def __init__(self, folder: Path, settings: Settings, stats: Stats) -> None:
         self._writer = VolumeWriter(folder, settings, durable=True)
         self._stats = stats

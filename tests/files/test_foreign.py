@@ -302,10 +302,10 @@ def test_cut_files_are_refused_by_name_and_the_rest_is_read(data, tmp_path, shar
         ragged_rhi(tmp_path / "classic"),
         *volumes.glob("surgavere_rhi/SUR*"),
         *volumes.glob("rainbow/*KDP.vol"),
+        *volumes.glob("klbb/KLBB*"),
         tmp_path / "uf",
         tmp_path / "packed",
     ]
-    whole += [*volumes.glob("klbb/KLBB*")] if share < 0.1 else []
     with open(pyart.testing.UF_FILE, "rb") as file:
         (tmp_path / "uf").write_bytes(file.read())
     (tmp_path / "packed").write_bytes(gzip.compress(whole[0].read_bytes()))

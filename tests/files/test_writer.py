@@ -1,6 +1,7 @@
 """Names, races, kills and failing disks."""
 
 import contextlib
+import dataclasses
 import errno
 import gc
 import os
@@ -170,6 +171,21 @@ writer.end_volume()
     alive.end_volume()
     assert_same(only_volume(alive.written), [make_sweep(volume=1)])
     assert names(tmp_path) == [f"{STEM}.nc", "TEST_20240601_120500.nc"]
+
+
+@pytest.mark.parametrize("per", ["volume", "sweep"])
+def test_a_sweep_that_waits_for_its_final_indices_is_recovered_once(tmp_path, per):
+    writer = VolumeWriter(tmp_path, output(per=per), durable=True)
+    assert writer.wants_provisional
+    first, second = make_sweep(0), make_sweep(1)
+    for sweep in (make_sweep(0, names=["DBZH"]), second):
+        writer.sweep(dataclasses.replace(sweep, final=False))
+    writer.sweep(first)
+    del writer  # its lock goes, as in a kill
+    gc.collect()
+    assert len(VolumeWriter(tmp_path, output(per=per), durable=True).recover()) == 1
+    notes = (*second.notes, "Recovered after a stop, with the provisional indices.")
+    assert_same(only_volume(tmp_path), [first, dataclasses.replace(second, notes=notes)])
 
 
 @pytest.mark.parametrize("room", [0, 3_000, 40_000])

@@ -16,6 +16,7 @@ from rtproc.model.stream import SPEED_OF_LIGHT_M_S, Mode
 
 _BELOW_THRESHOLD, _RANGE_FOLDED = 0, 1
 _END_OF_VOLUME = 4
+_VOLUME_HEADER_BYTES = 24
 _SURVEILLANCE_WAVEFORM = 1
 _USED_BITS = {"PHI": 0x3FF, "ZDR": 0x7FF}
 
@@ -23,13 +24,21 @@ _USED_BITS = {"PHI": 0x3FF, "ZDR": 0x7FF}
 @contextlib.contextmanager
 def read(path: Path) -> Iterator[list[Piece]]:
     with NEXRADLevel2File(str(path), loaddata=False) as file:
-        if file.incomplete_sweeps or not file.msg_31_header:
+        if _ends_inside_a_record(file) or file.incomplete_sweeps or not file.msg_31_header:
             raise EOFError
         wavelength_m = _wavelength_m(file)
         scans = [_scan(file, index, wavelength_m) for index in range(len(file.msg_31_header))]
         if file.msg_31_header[-1][-1]["radial_status"] != _END_OF_VOLUME:
             scans[-1].notes.append("The file ends before its volume does.")
         yield [piece for scan in scans for piece in pieces(scan)]
+
+
+def _ends_inside_a_record(file: Any) -> bool:
+    """xradar passes over a compressed record that is cut. Each starts with its signed length."""
+    data, place = file.fh, _VOLUME_HEADER_BYTES
+    while bytes(data[place + 4 : place + 7]) == b"BZh":
+        place += 4 + abs(int.from_bytes(bytes(data[place : place + 4]), signed=True))
+    return place > len(data)
 
 
 def _timing(file: Any, index: int) -> tuple[float, float]:
