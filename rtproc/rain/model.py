@@ -119,9 +119,12 @@ def rain_lookup(
     temperature_c: float = 20.0,
     nw: float = 8000.0,
     mu: float = 3.0,
-    shape: Shape = "linear",
+    shape: Shape = "oscillating",
 ) -> RainLookup:
-    """Gamma rain from -40 to 80 dBZ. Drops grow from D0 = 0.2 to 3 mm; beyond, only multiply."""
+    """Gamma rain from -40 to 80 dBZ. Drops grow from D0 = 0.2 to 3 mm; beyond, only multiply.
+
+    The default shape is that of natural drops. The linear one gives 2 dB more KDP for one ZDR.
+    """
     rayleigh_dbz = np.linspace(-40.0, 80.0, 481)
     z = 10 ** (rayleigh_dbz / 10)
     z_at_1_mm = gamma_drops(n0_from_nw(nw, 1.0, mu), 1.0, mu).moment(6)
