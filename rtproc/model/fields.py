@@ -62,6 +62,8 @@ _TABLE = (
     Field("RATE_METHOD", "Estimator of RATE: 1 R(Z), 2 R(Z, ZDR), 3 R(KDP), 4 R(K)", "1", "rain", (1, 4), qualifies=("RATE",)),
     Field("DWR", "Dual-wavelength ratio", "dB", "dual-wavelength", (-5, 30)),
     Field("AH_DW", "Specific attenuation at the short wavelength, one way", "dB/km", "dual-wavelength", (0, 3)),
+    Field("AH_DW_10C", "AH_DW normalised to 10 °C", "dB/km", "dual-wavelength", (0, 3)),
+    Field("PIA_DW", "Path attenuation at the short wavelength, two way, with any radome loss and difference of calibration", "dB", "dual-wavelength", (-5, 30)),
     Field("MIE_DW", "Mie and polarization term of DWR", "dB", "dual-wavelength", (-3, 3), "diverging"),
     Field("HAIL_DW", "Hail signal: DWR that attenuation and rain do not explain", "dB", "dual-wavelength", (0, 15)),
     Field("ANT_DWR", "Bias of DWR from mismatched patterns", "dB", "dual-wavelength", (-3, 3), "diverging", qualifies=("DWR",)),

@@ -40,7 +40,9 @@ _FIXED_AT_START = (
     "service.http",
     "service.folder",
     "service.subscriber_queue_messages",
+    "service.display_memory_mb",
     "security.key_file",
+    "security.http_names",
     "compute.threads",
 )
 

@@ -7,6 +7,7 @@ from pydantic import Field
 from rtproc.model.fields import FIELDS, with_inputs
 from rtproc.model.settings.antenna import AntennaSettings, CouplingSettings
 from rtproc.model.settings.clutter import ClutterSettings
+from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 from rtproc.model.settings.input import InputSettings
 from rtproc.model.settings.moments import (
     MomentSettings,
@@ -17,7 +18,7 @@ from rtproc.model.settings.moments import (
 )
 from rtproc.model.settings.output import OutputSettings
 from rtproc.model.settings.quality import PhaseSettings, QualitySettings
-from rtproc.model.settings.rain import DualWavelengthSettings, RainSettings
+from rtproc.model.settings.rain import RainSettings
 from rtproc.model.settings.scan import ComputeSettings, DwellSettings
 from rtproc.model.settings.section import Section
 from rtproc.model.settings.service import RecordingSettings, SecuritySettings, ServiceSettings

@@ -31,6 +31,9 @@ class ServiceSettings(Section):
     subscriber_queue_messages: int = setting(
         512, "What waits for one subscriber before it loses messages.", ge=16, le=1_000_000
     )
+    display_memory_mb: float = setting(
+        512.0, "What the display keeps of finished sweeps, for its choice of tilt.", ge=1, le=65_536
+    )
 
 
 class SecuritySettings(Section):
@@ -54,6 +57,11 @@ class SecuritySettings(Section):
     )
     allow_unencrypted: bool = setting(False, "Let ZeroMQ listen off loopback without CURVE.")
     allow_remote_http: bool = setting(False, "Let HTTP, which has no login, listen off loopback.")
+    http_names: tuple[str, ...] = setting(
+        (),
+        "Host names by which browsers may reach the display, besides localhost and this "
+        "computer's own. Addresses always work.",
+    )
 
     @model_validator(mode="after")
     def _keys_need_a_secret(self) -> Self:
