@@ -1,7 +1,5 @@
 """The stages that one volume passes through, chosen by the fields that the settings ask for."""
 
-import dataclasses
-
 from rtproc.model.fields import FIELDS
 from rtproc.model.rays import Dwells, Rays, Sweep
 from rtproc.model.settings import Settings
@@ -46,11 +44,15 @@ class SweepChain:
 
     def __init__(self, settings: Settings, stats: Stats, provisional: bool) -> None:
         self._settings, self._stats = settings, stats
-        self._quality = None
+        self._quality = self._add_rain = None
         if "indices" in _stages(settings):
             from rtproc.quality.volume import VolumeQuality
 
             self._quality = VolumeQuality(settings, provisional)
+        if "rain" in _stages(settings):
+            from rtproc.rain.rate import add_rain
+
+            self._add_rain = add_rain
 
     def add(self, sweep: Sweep, context: Context) -> list[Sweep]:
         sweep = complete_sweep(sweep, self._settings.thresholds.enabled)
@@ -66,7 +68,10 @@ class SweepChain:
         return self._complete(sweeps)
 
     def _complete(self, sweeps: list[Sweep]) -> list[Sweep]:
-        return [dataclasses.replace(sweep) for sweep in sweeps]
+        if self._add_rain is None:
+            return sweeps
+        with self._stats.timed("rain"):
+            return [self._add_rain(sweep, self._settings) for sweep in sweeps]
 
 
 def check_settings(settings: Settings) -> None:
