@@ -107,6 +107,11 @@ class Service:
         recorder = Recorder(settings, stats)
         stack.callback(recorder.close)
         self._outlets: list[Outlet] = [self._publisher, recorder]
+        if self._http:
+            from rtproc.service.display.outlet import DisplayOutlet
+
+            self._outlets.append(DisplayOutlet(self._http, settings, self.subscribe))
+            stack.callback(self._outlets[-1].close)
         self._storage = None
         if settings.service.folder:
             self._storage = Storage(Path(settings.service.folder), settings, stats)

@@ -1,0 +1,1 @@
+"""The browser display. See docs/display.md."""

@@ -1,0 +1,108 @@
+"""What a panel can show, and how its values become the bytes that a browser colours."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.files.colours import colour_scale
+from rtproc.model.fields import FIELDS
+from rtproc.model.flags import FLAG_MEANINGS, Flag
+from rtproc.model.version import VERSION
+
+LEVELS = 255  # byte 0 is "no value"
+_MOST_FLAGS = 5
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A field, or one bit of FLAGS."""
+
+    name: str
+    field: str
+    flag: int = 0
+
+    def limits(self, nyquist_m_s: float) -> tuple[float, float]:
+        if self.field == "FLAGS":
+            return 0.0, 1.0 if self.flag else float(_MOST_FLAGS)
+        scale = colour_scale(self.field, nyquist_m_s)
+        return scale.low, scale.high
+
+    def codes(self, values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
+        """1 to 255 for equal steps from `low` to `high`. It overwrites `values`."""
+        if self.field == "FLAGS":
+            values = np.bitwise_count(values & np.uint32(self.flag or 2**32 - 1)).astype(np.float32)
+            values[values == 0] = np.nan
+        with np.errstate(all="ignore"):
+            values -= np.float32(low)
+            if FIELDS[self.field].scale == "cyclic":
+                first, last = FIELDS[self.field].shown
+                # Values wrap about the middle of the bar, however narrow it has been made.
+                margin = (last - first - (high - low)) / 2
+                values = (values + np.float32(margin)) % np.float32(last - first) - margin
+            values *= np.float32(LEVELS / (high - low))
+            np.clip(values, 0, LEVELS - 1, out=values)
+            values += 1
+            return np.fmax(values, 0, out=values).astype(np.uint8)
+
+
+LAYERS = {name: Layer(name, name) for name in FIELDS} | {
+    f"FLAGS.{flag.name}": Layer(f"FLAGS.{flag.name}", "FLAGS", int(flag)) for flag in Flag
+}
+
+
+def _qualifiers(name: str) -> list[str]:
+    return [other.name for other in FIELDS.values() if name in other.qualifies]
+
+
+@cache
+def confidence_of(name: str) -> str | None:
+    judges = _qualifiers(name.removesuffix("_CORR"))
+    return next((judge for judge in judges if FIELDS[judge].stage == "confidence"), None)
+
+
+def error_of(name: str) -> str | None:
+    return f"SD_{name}" if f"SD_{name}" in FIELDS else None
+
+
+def catalogue() -> dict[str, Any]:
+    """All that a page knows of fields, flags and colours."""
+    middles = (np.arange(LEVELS) + 0.5) / LEVELS
+    examples = {field.scale: name for name, field in FIELDS.items()}
+    return {
+        "version": VERSION,
+        "maps": {
+            scale: colour_scale(name).colormap(middles, bytes=True)[:, :3].tobytes().hex()
+            for scale, name in examples.items()
+        },
+        "fields": {
+            name: {
+                "title": field.long_name,
+                "units": field.units,
+                "stage": field.stage,
+                "map": field.scale,
+                "span": field.shown[1] - field.shown[0],
+                "qualifies": field.qualifies,
+                "error": error_of(name),
+                "confidence": confidence_of(name),
+            }
+            for name, field in FIELDS.items()
+        },
+        "flags": [
+            {"name": flag.name, "bit": int(flag), "meaning": FLAG_MEANINGS[flag]} for flag in Flag
+        ],
+    }
+
+
+def plain(value: Any) -> Any:
+    """For JSON, which has no NaN."""
+    if isinstance(value, dict):
+        return {str(key): plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else None

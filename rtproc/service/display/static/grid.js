@@ -1,0 +1,75 @@
+// Range rings and spokes for a PPI, and axes for the rest.
+
+import { prepare, short, ticks } from "./words.js";
+
+const LINE = "rgba(190, 204, 222, 0.3)";
+const FAINT_LINE = "rgba(190, 204, 222, 0.15)";
+
+export function drawGrid(canvas, projection, reachKm) {
+  const pen = prepare(canvas, projection.width, projection.height);
+  pen.lineJoin = "round";
+  pen.textAlign = "center";
+  pen.textBaseline = "middle";
+  const width = Math.max(projection.em / 18, 1);
+  const tools = {
+    stroke(colour, trace) {
+      [pen.strokeStyle, pen.lineWidth] = [colour, width];
+      pen.beginPath();
+      trace(pen);
+      pen.stroke();
+    },
+    label(text, x, y, colour = "#dbe3ee") {
+      [pen.strokeStyle, pen.lineWidth, pen.fillStyle] = ["rgba(10, 13, 18, 0.8)", 3 * width, colour];
+      pen.strokeText(text, x, y);
+      pen.fillText(text, x, y);
+    },
+  };
+  if (projection.family === "ppi") drawRings(tools, projection, reachKm);
+  else drawAxes(tools, projection);
+}
+
+function drawRings({ stroke, label }, projection, reachKm) {
+  const { originX, originY, scaleX: scale, width, height, em } = projection;
+  const [near, far] = projection.distances();
+  const at = (deg, km) => projection.toScreen(...projection.place(deg, km));
+  const rings = ticks(near, far, ((far - near) * scale) / (3.4 * em), (far - near) / 16)
+    .filter((km) => km > 0 && km <= reachKm * 1.001);
+  for (const km of rings) stroke(LINE, (pen) => pen.arc(originX, originY, km * scale, 0, 2 * Math.PI));
+  for (let deg = 0; deg < 360 && near < reachKm; deg += 30) {
+    stroke(FAINT_LINE, (pen) => {
+      pen.moveTo(...at(deg, Math.max(near, em / scale)));
+      pen.lineTo(...at(deg, Math.min(far, reachKm)));
+    });
+    // At the rim, or else where the spoke leaves the panel.
+    const inside = ([x, y]) => x > 1.5 * em && x < width - 1.5 * em && y > 0.9 * em && y < height - 0.9 * em;
+    let km = Math.min(far, reachKm - (1.3 * em) / scale);
+    while (km > near && !inside(at(deg, km))) km -= (0.3 * em) / scale;
+    if (km > near && km * scale > 6 * em) label(`${deg}°`, ...at(deg, km), "#9aa7b8");
+  }
+  // The rings are named along a line that passes through the panel, between two spokes.
+  const radarInSight = originX > 0 && originX < width && originY > 0 && originY < height;
+  const towards = projection.aim(...projection.toWorld(width / 2, height / 2));
+  const centred = radarInSight && towards.distance * scale < 0.2 * Math.min(width, height);
+  const deg = centred ? 105 : radarInSight ? 30 * Math.floor(towards.angle / 30) + 15 : towards.angle;
+  for (const km of rings) label(`${short(km)} km`, ...at(deg, km));
+  stroke("#dbe3ee", (pen) => pen.arc(originX, originY, em / 7, 0, 2 * Math.PI));
+}
+
+function drawAxes({ stroke, label }, projection) {
+  const { width, height, em, family } = projection;
+  const [left, bottom] = projection.toWorld(2.9 * em, height - 2.1 * em);
+  const [right, top] = projection.toWorld(width - 0.9 * em, 3.3 * em);
+  const across = ticks(left, right, width / (5 * em));
+  for (const x of across) {
+    const [column] = projection.toScreen(x, 0);
+    stroke(FAINT_LINE, (pen) => (pen.moveTo(column, 0), pen.lineTo(column, height - 2.1 * em)));
+    const unit = x === across.at(-1) ? (family === "rhi" ? " km" : " s") : "";
+    label(short(x) + unit, Math.min(column, width - 1.8 * em), height - em);
+  }
+  const up = ticks(bottom, top, height / (3.5 * em));
+  for (const y of up) {
+    const [, row] = projection.toScreen(0, y);
+    stroke(y ? FAINT_LINE : LINE, (pen) => (pen.moveTo(2.9 * em, row), pen.lineTo(width, row)));
+    label(short(y) + (y === up.at(-1) ? " km" : ""), 1.6 * em, row);
+  }
+}

@@ -1,0 +1,168 @@
+// One panel: its picture, title, choice of field and colour bar.
+
+import { drawGrid } from "./grid.js";
+import { FULL_COLOUR, makePalette, paint } from "./raster.js";
+import { $, clock, element, setText, short, ticks, tiltText, unitText } from "./words.js";
+
+const GROUPS = {
+  moments: "Moments",
+  phase: "Phase and attenuation",
+  rain: "Rain",
+  "dual-wavelength": "Two wavelengths",
+  coupling: "Bias indices",
+  indices: "Bias indices",
+  confidence: "Confidence",
+};
+const palettes = new Map();
+
+/** A field of the catalogue, or one flag dressed as a field. */
+export function describe(catalogue, name) {
+  if (name === "FLAGS") return { ...catalogue.fields.FLAGS, title: "Number of flags set", span: 5 };
+  const flag = catalogue.flags.find((entry) => `FLAGS.${entry.name}` === name);
+  if (flag) return { ...catalogue.fields.FLAGS, title: `Flag: ${flag.meaning}`, flag };
+  return Object.hasOwn(catalogue.fields, name) ? catalogue.fields[name] : null;
+}
+
+export class Panel {
+  #drawn = {};
+
+  constructor(onField, onLimits) {
+    this.root = $("#panel").content.firstElementChild.cloneNode(true);
+    for (const part of ["plot", "echo", "grid", "beam", "pick", "cursor", "when", "note"]) {
+      this[part] = $(`.${part}`, this.root);
+    }
+    this.pen = this.echo.getContext("2d", { alpha: false });
+    this.select = $("select", this.root);
+    this.select.onchange = () => (onField(this.select.value), this.select.blur());
+    const form = $(".limits", this.root);
+    const { low, high } = form.elements;
+    $(".bar", this.root).onclick = () => {
+      form.hidden = !form.hidden || !this.limits;
+      if (!form.hidden) [low.value, high.value] = this.limits;
+    };
+    form.oninput = () => high.setCustomValidity(high.value - low.value >= 1e-4 ? "" : "The top must be above the bottom.");
+    form.onreset = () => ((form.hidden = true), high.setCustomValidity(""), onLimits(null));
+    form.onsubmit = (event) => {
+      event.preventDefault();
+      form.hidden = true;
+      onLimits([Number(low.value), Number(high.value)]);
+    };
+  }
+
+  /** True if these things differ from those that `part` was last drawn from. */
+  #changed(part, ...things) {
+    const before = this.#drawn[part];
+    this.#drawn[part] = things;
+    return before?.length !== things.length || things.some((thing, index) => thing !== before[index]);
+  }
+
+  /** Everything is named from what the server sent, so a title never runs ahead of its picture. */
+  draw({ catalogue, holdings, projection, map, reachKm, trust }, { name, limits }, sheets) {
+    const field = describe(catalogue, name);
+    const hex = catalogue.maps[field.map];
+    if (!palettes.has(hex)) palettes.set(hex, makePalette(hex));
+    const palette = palettes.get(hex);
+    this.limits = limits;
+    if (this.#changed("choices", name, catalogue, holdings.available)) {
+      this.#drawChoices(catalogue, holdings.available, name, field);
+    }
+    if (this.#changed("bar", name, ...limits, projection.height)) this.#drawBar(field, palette, projection);
+    if (this.#changed("grid", projection, reachKm)) {
+      this.root.dataset.family = projection.family;
+      drawGrid(this.grid, projection, reachKm);
+    }
+    this.#drawEcho(map, sheets, palette, trust);
+    this.#drawWhen(sheets[0]?.sweep, holdings);
+    this.#drawBeam(sheets[0]?.sweep, holdings, projection);
+    setText(this.note, note(name, field, sheets, holdings, trust));
+  }
+
+  mark(marker, projection, place) {
+    this[marker].hidden = !place;
+    if (!place) return;
+    const [x, y] = projection.toScreen(...place);
+    this[marker].style.transform = `translate(${x}px, ${y}px)`;
+  }
+
+  #drawEcho(map, sheets, palette, trust) {
+    if (this.image?.width !== map.columns || this.image.height !== map.rows) {
+      [this.echo.width, this.echo.height] = [map.columns, map.rows];
+      this.image = new ImageData(map.columns, map.rows);
+      this.pixels = new Uint32Array(this.image.data.buffer);
+    }
+    const anew = this.#changed("echo", map, palette, trust, ...sheets.flatMap(Object.values));
+    const touched = sheets.flatMap(({ sweep }) => [...sweep.touched]);
+    const box = anew ? [0, 0, map.columns, map.rows] : map.box(touched);
+    if (box[2] <= box[0]) return;
+    paint(this.pixels, map, box, sheets, palette, trust === "hatch");
+    this.pen.putImageData(this.image, 0, 0, box[0], box[1], box[2] - box[0], box[3] - box[1]);
+  }
+
+  #drawBeam(sweep, holdings, projection) {
+    this.beam.hidden = !sweep || sweep.number !== holdings.scanning;
+    if (this.beam.hidden) return;
+    const angle = sweep.angle(sweep.count - 1);
+    const [[x, y], [endX, endY]] = projection.distances().map((km) =>
+      projection.toScreen(...projection.place(angle, Math.min(km, sweep.reachKm))));
+    const [length, slope] = [Math.hypot(endX - x, endY - y), Math.atan2(endY - y, endX - x)];
+    this.beam.style.transform = `translate(${x}px, ${y}px) rotate(${slope}rad) scaleX(${length})`;
+  }
+
+  #drawWhen(sweep, holdings) {
+    const state = sweep?.number === holdings.scanning ? "scanning" : sweep?.whole && !sweep.final ? "provisional" : "";
+    if (!this.#changed("when", sweep, state)) return;
+    if (!sweep) return this.when.replaceChildren();
+    this.when.replaceChildren(
+      element("b", "", tiltText(sweep.family, sweep.angle_deg)),
+      element("span", "", clock(sweep.time_ms[0])),
+      element("span", "", state),
+    );
+  }
+
+  #drawChoices(catalogue, available, name, field) {
+    setText($(".title b", this.root), field.flag?.name ?? name);
+    setText($(".meaning", this.root), field.title);
+    const groups = new Map([...Object.values(GROUPS), "Standard errors", "Flags"].map((label) => [label, []]));
+    const errors = Object.values(catalogue.fields).map((entry) => entry.error);
+    for (const [other, { stage, title }] of Object.entries(catalogue.fields)) {
+      if (other === "FLAGS" || (other !== name && !available.includes(other))) continue;
+      const label = errors.includes(other) ? "Standard errors" : (GROUPS[stage] ?? GROUPS.moments);
+      groups.get(label).push(new Option(`${other} · ${title}`, other));
+    }
+    groups.get("Flags").push(
+      new Option("FLAGS · Number of flags set", "FLAGS"),
+      ...catalogue.flags.map((flag) => new Option(`${flag.name} · ${flag.meaning}`, `FLAGS.${flag.name}`)),
+    );
+    const filled = [...groups].filter(([, options]) => options.length);
+    this.select.replaceChildren(...filled.map(([label, options]) => Object.assign(element("optgroup", "", ...options), { label })));
+    this.select.value = name;
+  }
+
+  #drawBar(field, palette, { height, em }) {
+    const [low, high] = this.limits;
+    const colours = palette.slice(FULL_COLOUR + 1).reverse();
+    if (field.flag) colours.fill(colours[0]).fill(palette[0], 128);
+    const strip = new ImageData(new Uint8ClampedArray(colours.buffer), 1, 255);
+    $(".scale canvas", this.root).getContext("2d").putImageData(strip, 0, 0);
+    setText($(".units", this.root), unitText(field.units));
+    const counts = field.units === "1" && field.span > 1;
+    const marks = field.flag
+      ? [["clear", 0.25], ["set", 0.75]]
+      : ticks(low, high, Math.min(height / (2.6 * em), 12), counts ? 1 : 0).map((value) => [short(value), (value - low) / (high - low)]);
+    $(".ticks", this.root).replaceChildren(...marks.map(([text, share]) => {
+      const mark = element("span", "", text);
+      mark.style.bottom = `${100 * share}%`;
+      return mark;
+    }));
+  }
+}
+
+function note(name, field, sheets, holdings, trust) {
+  const newest = holdings.sweeps.get(holdings.newest);
+  if (!newest) return holdings.tilts.length ? "This tilt has not been scanned yet" : "";
+  if (!sheets.length) return newest.whole ? `No ${name} in this sweep` : `No ${name} yet`;
+  if (trust === "off") return "";
+  if (!field.confidence) return `Not marked: ${name} has no confidence`;
+  if (!sheets[0].trust) return `Not marked: no ${field.confidence} yet`;
+  return trust === "dim" ? `Dimmed by ${field.confidence}` : `${field.confidence}: hatched below 0.5, crossed below 0.25`;
+}
