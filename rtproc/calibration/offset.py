@@ -61,9 +61,13 @@ class Offset:
         return math.hypot(self.statistical_db, self.systematic_db)
 
     @property
+    def correction_db(self) -> float:
+        """It replaces the correction in force, so it includes it."""
+        return self.applied_db - self.offset_db
+
+    @property
     def site_lines(self) -> list[str]:
-        """For [calibration]. They replace the corrections in force, so they include them."""
-        values = {_SETTINGS[self.quantity]: self.applied_db - self.offset_db, **self.other_settings}
+        values = {_SETTINGS[self.quantity]: self.correction_db, **self.other_settings}
         return [f"{name} = {round(value, 2) + 0.0:.2f}" for name, value in values.items()]
 
     def to_json(self) -> dict[str, Any]:

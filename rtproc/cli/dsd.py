@@ -64,7 +64,7 @@ def _wavelengths_m(config: Path | None, overrides: list[str] | None) -> dict[str
     return BAND_WAVELENGTH_M if given_m is None else {band_of(given_m) or "": given_m}
 
 
-def _within(option: str, value: float, least: float, most: float) -> None:
+def within(option: str, value: float, least: float, most: float) -> None:
     if not least <= value <= most:
         raise SettingsError(f"--{option} should be from {least:g} to {most:g}, not {value:g}")
 
@@ -109,13 +109,13 @@ def gamma(
 
     if nw is not None and n0 is not None:
         raise SettingsError("give --nw or --n0, not both")
-    _within("d0", d0, 0.2, 5)
-    _within("mu", mu, -2, 20)
+    within("d0", d0, 0.2, 5)
+    within("mu", mu, -2, 20)
     if n0 is None:
-        _within("nw", nw := 8000.0 if nw is None else nw, 1e-3, 1e9)
+        within("nw", nw := 8000.0 if nw is None else nw, 1e-3, 1e9)
         n0 = float(n0_from_nw(nw, d0, mu))
     else:
-        _within("n0", n0, 1e-9, 1e30)
+        within("n0", n0, 1e-9, 1e30)
     by_band = {
         band: radar_variables(gamma_drops(n0, d0, mu), wavelength_m, temperature, shape.value)
         for band, wavelength_m in _wavelengths_m(config, overrides).items()
@@ -143,7 +143,7 @@ def envelopes(
     from rtproc.rain.envelopes import all_rain, rain_at
     from rtproc.rain.report import envelope_table
 
-    _within("dbz", dbz, -20, 80)
+    within("dbz", dbz, -20, 80)
     rains = {
         band: (wavelength_m, temperature, shape.value)
         for band, wavelength_m in _wavelengths_m(config, overrides).items()

@@ -15,7 +15,7 @@ _MOST_POINTS = 5000
 def draw_offset(offset: Offset, folder: Path) -> Path:
     figure = Figure((4.6 * max(len(offset.panels), 2), 4.2), layout="constrained")
     figure.suptitle(
-        f"{offset.quantity} offset by {offset.method}: "
+        f"calibrate {offset.method}: {offset.quantity} offset "
         f"{offset.offset_db:+.2f} ± {offset.uncertainty_db:.2f} dB"
     )
     for place, panel in enumerate(offset.panels, 1):

@@ -12,7 +12,7 @@ from rtproc.rain.scattering import Shape
 
 ZDR_STEP_DB, MOST_ZDR_DB = 0.02, 4.0
 _MU = 3.0
-_LIGHT_DBZ, _LIGHT_ZDR_DB = (20.0, 28.0), (0.0, 1.2)
+_LIGHT_DBZ, _LIGHT_ZDR_DB = (20.0, 28.0), (-0.1, 1.2)
 _SAMPLED_GATES, _LEAST_GATES, _UNKNOWN_TOP_M = 10_000, 100, 2000.0
 
 
@@ -32,15 +32,20 @@ def by_zdr(wavelength_m: float, temperature_c: float, shape: Shape) -> ByZdr:
     return ByZdr(*(np.interp(zdr_db, rising_db, y / z) for y in (rain.rate_mm_h, rain.kdp_deg_km)))
 
 
-def wrong_light_rain_zdr_db(sweep: Rays, top_m: float | None, shift_db: float = 0) -> float | None:
-    """The median ZDR of light rain, if no rain has such a ZDR. That is a gross offset."""
+def is_gross(light_zdr_db: float) -> bool:
+    """No light rain has such a ZDR, so the radar has a large offset. False for NaN."""
+    return light_zdr_db < _LIGHT_ZDR_DB[0] or light_zdr_db > _LIGHT_ZDR_DB[1]
+
+
+def light_rain_zdr_db(sweep: Rays, top_m: float | None) -> float:
+    """The median ZDR of light rain below this height, or NaN if there is too little."""
     if not {"DBZH", "ZDR", "RHOHV"} <= sweep.fields.keys():
-        return None
+        return np.nan
     top_m = _UNKNOWN_TOP_M if top_m is None else top_m
     elevation_deg = sweep.headers["elevation_deg"]
     low = np.flatnonzero(abs(elevation_deg) < 20)
     if not len(low):
-        return None
+        return np.nan
     lowest_m = beam_height_m(elevation_deg[low].min(keepdims=True), sweep.range_m)[0]
     far = np.count_nonzero(lowest_m < top_m)
     rays = low[:: 1 + len(low) * far // _SAMPLED_GATES]
@@ -50,6 +55,5 @@ def wrong_light_rain_zdr_db(sweep: Rays, top_m: float | None, shift_db: float = 
     if "PHIDP_PROP" in sweep.fields:
         light &= sweep["PHIDP_PROP"][rays, :far] < 10
     if np.count_nonzero(light) < _LEAST_GATES:
-        return None
-    median_db = float(np.median(zdr_db[light])) + shift_db
-    return None if _LIGHT_ZDR_DB[0] <= median_db <= _LIGHT_ZDR_DB[1] else median_db
+        return np.nan
+    return float(np.median(zdr_db[light]))

@@ -23,7 +23,7 @@ from rtproc.model.tables import (
     read_table,
 )
 from rtproc.rain.model import Drops, Values, fall_speed_m_s, radar_variables
-from rtproc.rain.scattering import MAX_DIAMETER_MM
+from rtproc.rain.scattering import MAX_DIAMETER_MM, Shape
 from rtproc.rain.size_classes import SizeClasses, classes_from_header, classes_from_table
 from rtproc.rain.times import DateOrder, parse_time, parse_times
 
@@ -67,13 +67,12 @@ class Disdrometer:
         ]
 
     def reflectivity(
-        self, wavelength_m: float, temperature_c: float = 20.0
+        self, wavelength_m: float, temperature_c: float = 20.0, shape: Shape = "linear"
     ) -> tuple[Values, Values]:
         """Times and DBZH of the rows whose time is known. A dry interval is -inf."""
         timed = np.isfinite(self.time_s)
-        return self.time_s[timed], radar_variables(self.drops, wavelength_m, temperature_c).dbzh[
-            timed
-        ]
+        rain = radar_variables(self.drops, wavelength_m, temperature_c, shape)
+        return self.time_s[timed], rain.dbzh[timed]
 
 
 def read_disdrometer(

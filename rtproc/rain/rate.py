@@ -11,7 +11,7 @@ from rtproc.model.flags import Flag
 from rtproc.model.rays import Floats, Sweep
 from rtproc.model.settings import Settings
 from rtproc.phase.profiles import half_window, kernel, running_mean
-from rtproc.rain.by_zdr import MOST_ZDR_DB, ZDR_STEP_DB, by_zdr, wrong_light_rain_zdr_db
+from rtproc.rain.by_zdr import MOST_ZDR_DB, ZDR_STEP_DB, by_zdr, is_gross, light_rain_zdr_db
 from rtproc.rain.melting import EARTH_M, Layer, melting_layer
 from rtproc.rain.model import Values
 from rtproc.rain.scattering import BAND_WAVELENGTH_M, band_of
@@ -57,7 +57,7 @@ def add_rain(sweep: Sweep, settings: Settings, short_wavelength_m: float | None 
             "RATE does not use ZDR, or KDP without rain.kdp_a: the wavelength is unknown or "
             "outside S, C and X band"
         )
-    zdr_is_wrong = wrong_light_rain_zdr_db(sweep, layer and layer.bottom_m) is not None
+    zdr_is_wrong = is_gross(light_rain_zdr_db(sweep, layer.bottom_m if layer else None))
     if zdr_is_wrong:
         notes.append(
             "light rain has a ZDR that no rain has, so RATE and the hail flag do without ZDR "

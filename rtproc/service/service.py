@@ -20,6 +20,7 @@ from rtproc.service.feeder import Feeder
 from rtproc.service.intake import Intake
 from rtproc.service.listening import Listener, allowed_keys
 from rtproc.service.logs import log_damage
+from rtproc.service.offsets import Offsets
 from rtproc.service.outlet import Outlet
 from rtproc.service.publisher import LOCAL_ENDPOINT, Publisher
 from rtproc.service.recorder import Recorder
@@ -106,7 +107,9 @@ class Service:
 
         recorder = Recorder(settings, stats)
         stack.callback(recorder.close)
-        self._outlets: list[Outlet] = [self._publisher, recorder]
+        offsets = Offsets(settings, stats, lambda found: self._pipeline.stats.gauge(found))
+        stack.callback(offsets.close)
+        self._outlets: list[Outlet] = [self._publisher, recorder, offsets]
         if self._http:
             from rtproc.service.display.outlet import DisplayOutlet
 
