@@ -1,8 +1,11 @@
 """`rtproc simulate`: I/Q with known truth, to a file or a service."""
 
 import math
+import queue
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,7 +31,18 @@ def command(
         typer.Option("-o", "--output", metavar="FILE", help="Write IWRF to this file or folder."),
     ] = None,
     to: Annotated[
-        str | None, typer.Option("--to", metavar="ENDPOINT", help="Send to this service's input.")
+        list[str] | None,
+        typer.Option("--to", metavar="ENDPOINT", help="Send to this service's input."),
+    ] = None,
+    pair: Annotated[
+        bool,
+        typer.Option(
+            "--pair", help="An S- and an X-band radar in one storm. Give -o DIR, or --to twice."
+        ),
+    ] = False,
+    short_overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set-short", metavar="KEY=VALUE", help="As --set, for the pair's X band."),
     ] = None,
     speed: Speed = "1",
     seconds: Annotated[
@@ -47,25 +61,83 @@ def command(
     The [simulation] settings choose the scan, the radar and its faults: see `rtproc config`.
     """
     settings = settings_from(config, overrides)
-    if output is None and to is None and truth is None:
+    if output is None and not to and truth is None:
         raise SettingsError("say where the result goes: -o FILE, --to ENDPOINT or --truth DIR")
     if seconds is not None and not seconds > 0:
         raise SettingsError(f"--seconds {seconds}: should be above 0")
     if seconds == math.inf and (output or truth) and not moment_files:
         raise SettingsError("--seconds inf would fill the disk: use it with --to alone")
+    if to and (len(to) != 1 + pair or len(set(to)) != len(to)):
+        raise SettingsError("--to: give one endpoint, or with --pair the S band's and the X band's")
+    if short_overrides and not pair:
+        raise SettingsError("--set-short needs --pair")
+    if pair and moment_files:
+        raise SettingsError("--pair needs the built-in scene: moment files hold one wavelength")
+    if pair and output is not None and not _is_folder(output):
+        raise SettingsError(f"-o {output}: --pair writes two files, so give a folder")
+    radars = _pair(config, overrides or [], short_overrides or []) if pair else [settings]
 
     from rtproc.simulation.instrument import START_NS
 
     # A service judges its lag by the pulses' times; a file should be the same on every run.
-    start_ns = START_NS if to is None else time.time_ns()
-    blocks = _blocks(settings, seconds, moment_files, start_ns, truth, bool(output or to))
-    if output is not None:
-        blocks = _written(blocks, output, settings.output.overwrite)
-    if to is not None:
-        play(blocks, to, speed, settings, "simulate")
+    start_ns = time.time_ns() if to else START_NS
+
+    def run(radar: "Settings", endpoint: str | None) -> None:
+        blocks = _blocks(radar, seconds, moment_files, start_ns, truth, bool(output or to))
+        if output is not None:
+            blocks = _written(blocks, output, radar.output.overwrite)
+        if endpoint is not None:
+            play(blocks, endpoint, speed, radar, "simulate")
+        else:
+            for _ in blocks:
+                pass
+
+    if pair and to:
+        _side_by_side([partial(run, *each) for each in zip(radars, to, strict=True)])
     else:
-        for _ in blocks:
-            pass
+        for radar in radars:
+            run(radar, to[0] if to else None)
+
+
+def _pair(config: Path | None, both: list[str], short_only: list[str]) -> list["Settings"]:
+    """A stated name and wavelength are the long radar's."""
+    long = settings_from(config, ["simulation.band=S", *both])
+    if long.simulation.band != "S":
+        raise SettingsError("simulation.band: the first radar of a pair is S band")
+    short = settings_from(config, [*both, "simulation.band=X", *short_only])
+    shared = [
+        n for n in ("name", "wavelength_m") if getattr(short.radar, n) == getattr(long.radar, n)
+    ]
+    radar = short.radar.model_copy(update=dict.fromkeys(shared))
+    return [long, short.model_copy(update={"radar": radar})]
+
+
+def _side_by_side(jobs: list[Callable[[], None]]) -> None:
+    """The first failure ends the command; the other job may have no end of its own."""
+    results: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def run(job: Callable[[], None]) -> None:
+        try:
+            job()
+            results.put(None)
+        except Exception as error:
+            results.put(error)
+
+    for job in jobs:
+        threading.Thread(target=run, args=[job], daemon=True).start()
+    damaged = None
+    for _ in jobs:
+        error = results.get()
+        if isinstance(error, typer.Exit):
+            damaged = error
+        elif error:
+            raise error
+    if damaged:
+        raise damaged
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() or not (path.suffix or path.exists())
 
 
 def _blocks(
@@ -113,7 +185,7 @@ def _written(blocks: Iterable["PulseBlock"], path: Path, overwrite: bool) -> Ite
 
     from rtproc.files.folder import WorkFile
 
-    in_folder = path.is_dir() or not (path.suffix or path.exists())
+    in_folder = _is_folder(path)
     if path.exists() and not (in_folder or path.is_file()):
         raise SettingsError(f"-o {path}: is neither a file nor a folder")
     work = WorkFile.create(path if in_folder else path.parent, ".part")

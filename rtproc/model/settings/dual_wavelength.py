@@ -36,16 +36,12 @@ class DualWavelengthSettings(Section):
     min_range_m: float = setting(10_000.0, "Or the far field, if that is farther.", ge=0, le=1e6)
     min_snr_db: float = setting(10.0, "At both wavelengths.", ge=0, le=60)
     min_rhohv: float = setting(0.95, "Of rain, at the long wavelength.", ge=0, le=1)
-    rain_top_m: float | None = setting(
-        None,
-        "The melting layer's bottom, above sea level. Left out, it follows from temperature_c, "
-        "or is at most 3 km above the radar.",
-        2500.0,
-        ge=-500,
-        le=10_000,
-    )
     temperature_c: float | None = setting(
-        None, "Of the air at the radar. Left out, attenuation is not normalised.", 20.0, ge=0, le=50
+        None,
+        "Of the air at the radar, falling by 6.5 K a km. Left out, attenuation is not normalised.",
+        20.0,
+        ge=0,
+        le=50,
     )
     mie_term: bool = setting(True, "Take the rain model's Mie and polarization term out of DWR.")
     k_z_coefficient: float = setting(

@@ -1,0 +1,87 @@
+"""The coefficient a* of K = a* Z^b, and from it the calibration error (Perez 2003, section 2.7)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from rtproc.calibration.dual_wavelength.channel import Mask
+from rtproc.calibration.dual_wavelength.grid import Values
+from rtproc.calibration.dual_wavelength.rain_terms import RainTerms
+from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
+
+# Cz depends on drop sizes, polarizations and the receivers' linearity, so the data may bend the
+# model's curve. These are the stretches of dBZ that have a slope each, and its prior SD in dB/dB.
+_STRETCHES_DBZ = ((-np.inf, 35.0), (35.0, 45.0), (45.0, np.inf))
+_SLOPE_SD = 0.15
+_OVERLAP = 4.0  # segments that count as one, for the prior
+_NATURAL_SCATTER = 0.15  # of K about its mean at one Z
+_OUTLIER_SDS = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    ratio: float  # of the measured attenuation to the climatology's
+    ratio_sd: float
+    slopes: Values  # that the data added to the model's Mie term
+    kept: Mask
+    measured_db: Values  # along each segment: ΔZs - ΔZx + Cz, at 10 °C
+    expected_db: Values
+    sectors: int
+
+
+def fit_ratio(
+    table: NDArray[np.void],
+    offset_db: float,
+    terms: RainTerms | None,
+    settings: DualWavelengthSettings,
+) -> Fit:
+    """Against the climatology at the table's reflectivities less `offset_db`.
+
+    The ratio is one of sums: a mean of logarithms would be biased by noise, and could not use the
+    segments that noise makes negative.
+    """
+    dbz, ends_dbz, beside_dbz = (
+        table[name].astype(np.float64) - offset_db for name in ("dbz", "ends_dbz", "beside_dbz")
+    )
+    k_db_km = settings.k_z_coefficient * 10 ** (settings.k_z_exponent * dbz / 10)
+    expected_db = k_db_km * table["length_km"] * table["warming"]
+    rise_db = table["rise_db"].astype(np.float64)
+    if terms and settings.mie_term:
+        rise_db -= np.diff(terms.mie_db(beside_dbz))[:, 0]
+
+    def bends(dbz: Values) -> list[Values]:
+        return [np.diff(np.clip(dbz, *stretch))[:, 0] for stretch in _STRETCHES_DBZ]
+
+    # An end's own noise is in the rise too, so its neighbours are the instrumental variables.
+    causes = np.array([expected_db, *bends(ends_dbz)]).T
+    instruments = np.array([np.ones(len(table)), *bends(beside_dbz)]).T
+    _, sector = np.unique(table["sector"], return_inverse=True)
+    solution = np.array([np.median(rise_db / expected_db), *np.zeros(len(_STRETCHES_DBZ))])
+    for _ in range(4):
+        residual_db = rise_db - causes @ solution
+        noise_db = max(1.4826 * float(np.median(abs(residual_db))), 0.1)
+        spread_db = np.hypot(noise_db, _NATURAL_SCATTER * solution[0] * expected_db)
+        kept = abs(residual_db) <= _OUTLIER_SDS * spread_db
+        kept &= table["misfit_db"] <= np.maximum(3 * np.median(table["misfit_db"]), spread_db)
+        if not kept.any():
+            kept[:] = True
+        products = instruments[kept, :, None] * np.column_stack([causes, rise_db])[kept, None]
+        sums = np.zeros((sector.max() + 1, *products.shape[1:]))
+        np.add.at(sums, sector[kept], products)
+        prior = np.diag([1e-9, *[_OVERLAP * (noise_db / _SLOPE_SD) ** 2] * len(_STRETCHES_DBZ)])
+        solution = _solve(sums.sum(axis=0), prior)
+
+    # A jackknife over sectors, widened as Student's t where they are few. This is (2-32).
+    sums = sums[sums[:, 0, 0] > 0]
+    count = len(sums)
+    without = _solve(sums.sum(axis=0) - sums, prior)[:, 0]
+    ratio_sd = np.sqrt((count - 1) * np.var(without)) * stdtrit(max(count - 1, 1), 0.8413)
+    measured_db = (rise_db - causes[:, 1:] @ solution[1:]) / table["warming"]
+    expected_db /= table["warming"]
+    return Fit(solution[0], ratio_sd, solution[1:], kept, measured_db, expected_db, count)
+
+
+def _solve(sums: Values, prior: Values) -> Values:
+    return np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
