@@ -1,0 +1,155 @@
+"""Arrays on the device, the pinned buffers that they travel through, and the streams."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+TIMEOUT_S = 30.0  # a device that takes longer over one batch has hung
+_POLL_S = 2e-4
+_NOT_READY = 600  # cudaErrorNotReady
+_ALIGNMENT = 256
+_C_TYPES = {"b1": "bool", "i2": "short", "i4": "int", "u4": "unsigned", "f4": "float",
+            "f8": "double", "c16": "py::Complex"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class DeviceArray:
+    pointer: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    writable: bool
+    spacing: int = 1  # items from one of the last axis to the next
+
+    @property
+    def packed(self) -> NDArray[np.void]:
+        """As `Array` of arrays.cuh."""
+        axes = len(self.shape)
+        strides = [self.spacing * math.prod(self.shape[k + 1 :]) for k in range(axes)]
+        layout = [("data", "u8"), ("shape", "i4", (axes,)), ("stride", "i4", (axes,))]
+        return np.array((self.pointer, self.shape, strides), np.dtype(layout, align=True))
+
+
+def packed(value: Any) -> NDArray[Any]:
+    """A kernel's argument. CuPy passes an array of one item by value."""
+    if isinstance(value, DeviceArray):
+        return value.packed
+    if isinstance(value, tuple):
+        fields = [packed(each) for each in value]
+        layout = np.dtype([(f"f{k}", each.dtype) for k, each in enumerate(fields)], align=True)
+        record = np.zeros((), layout)
+        for k, each in enumerate(fields):
+            record[f"f{k}"] = each
+        return record
+    if isinstance(value, bool | np.bool_):
+        return np.array(value)
+    return np.array(value, np.int32 if isinstance(value, int | np.integer) else np.float64)
+
+
+def c_type(value: Any) -> str:
+    if isinstance(value, DeviceArray):
+        item = "const " * (not value.writable) + _C_TYPES[value.dtype.str[1:]]
+        return f"Array<{item}, {len(value.shape)}>"
+    return (
+        type(value).__name__ if isinstance(value, tuple) else _C_TYPES[packed(value).dtype.str[1:]]
+    )
+
+
+def c_struct(record: Any) -> str:
+    """The definition of a named tuple as `packed` lays it out. `each` visits its fields."""
+    name, fields = c_type(record), record._asdict()
+    members = "".join(f"    {c_type(value)} {field}_;\n" for field, value in fields.items())
+    visits = " ".join(f"visit({field}_);" for field in fields)
+    return (
+        f"struct {name} {{\n{members}    INLINE void each(auto visit) {{ {visits} }}\n}};\n"
+        f"static_assert(sizeof({name}) == {packed(record).itemsize});\n"
+    )
+
+
+class Queue:
+    """Two streams and their buffers, for one thread at a time.
+
+    Uploads go on one stream, so that they overlap the kernels on the other. A name stands for a
+    buffer, which is kept and grows. Use it once between two calls of `finish`.
+    """
+
+    def __init__(self, cupy: Any) -> None:
+        self._cuda, self._runtime = cupy.cuda, cupy.cuda.runtime
+        self._copies = cupy.cuda.Stream(non_blocking=True)
+        self._kernels = cupy.cuda.Stream(non_blocking=True)
+        self._device: dict[str, Any] = {}
+        self._pinned: dict[str, Any] = {}
+
+    def empty(
+        self, name: str, shape: tuple[int, ...], dtype: DTypeLike, writable: bool = False
+    ) -> DeviceArray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._device or self._device[name].size < size:
+            self._device.pop(name, None)
+            self._device[name] = self._cuda.Memory(_with_room(size))
+        return DeviceArray(self._device[name].ptr, shape, np.dtype(dtype), writable)
+
+    def zeros(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        array = self.empty(name, shape, dtype, writable=True)
+        size = math.prod(shape) * array.dtype.itemsize
+        self._runtime.memsetAsync(array.pointer, 0, size, self._kernels.ptr)
+        return array
+
+    def upload(self, name: str, values: NDArray[Any], writable: bool = False) -> DeviceArray:
+        """Indices become int32."""
+        dtype = np.int32 if values.dtype == np.int64 else values.dtype
+        array = self.empty(name, values.shape, dtype, writable)
+        self.fill(name, array, values.reshape(-1), 0, values.size)
+        return array
+
+    def fill(
+        self, name: str, array: DeviceArray, flat: NDArray[Any], first: int, stop: int
+    ) -> None:
+        """Start to upload some items of an array."""
+        if stop > first:
+            staged = self._staging(name, array).reshape(-1)[first:stop]
+            staged[:] = flat[first:stop]
+            self._runtime.memcpyAsync(
+                array.pointer + first * staged.itemsize, staged.ctypes.data, staged.nbytes,
+                self._runtime.memcpyHostToDevice, self._copies.ptr,
+            )  # fmt: skip
+
+    def launch(self, kernel: Any, grid: tuple[int, ...], block: int, *arguments: Any) -> None:
+        """Start a kernel, once all that has been uploaded so far has arrived."""
+        self._kernels.wait_event(self._copies.record(self._cuda.Event(disable_timing=True)))
+        with self._kernels:
+            kernel(grid, (block,), tuple(map(packed, arguments)))
+
+    def finish(self, **arrays: DeviceArray) -> list[NDArray[Any]]:
+        """Wait for the kernels, and fetch arrays. They last until their names are used again."""
+        results = [self._staging(name, array) for name, array in arrays.items()]
+        for result, array in zip(results, arrays.values(), strict=True):
+            self._runtime.memcpyAsync(
+                result.ctypes.data, array.pointer, result.nbytes,
+                self._runtime.memcpyDeviceToHost, self._kernels.ptr,
+            )  # fmt: skip
+        done = self._kernels.record(self._cuda.Event(disable_timing=True))
+        # `synchronize` alone would wait for ever, and `Event.done` hides errors.
+        deadline_s = time.monotonic() + TIMEOUT_S
+        while self._runtime.eventQuery(done.ptr) == _NOT_READY:
+            if time.monotonic() > deadline_s:
+                raise TimeoutError(f"no answer in {TIMEOUT_S:.0f} s")
+            time.sleep(_POLL_S)
+        done.synchronize()
+        return results
+
+    def _staging(self, name: str, array: DeviceArray) -> NDArray[Any]:
+        count = math.prod(array.shape)
+        if name not in self._pinned or self._pinned[name].size() < count * array.dtype.itemsize:
+            self._pinned.pop(name, None)
+            memory = self._cuda.PinnedMemory(_with_room(count * array.dtype.itemsize))
+            self._pinned[name] = self._cuda.PinnedMemoryPointer(memory, 0)
+        return np.frombuffer(self._pinned[name], array.dtype, count).reshape(array.shape)
+
+
+def _with_room(size: int) -> int:
+    """Batches differ a little, and allocating stalls the whole device."""
+    return (size + size // 8) // _ALIGNMENT * _ALIGNMENT + _ALIGNMENT
