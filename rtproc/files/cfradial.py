@@ -130,7 +130,7 @@ def _add_fields(group: NetcdfGroup, sweeps: Sequence[StoredSweep], output: Outpu
             **cf.field_attributes(name, names),
             "coordinates": "elevation azimuth range",
         }
-        group.describe(dataset, ("time", "range"), about)
+        group.describe(dataset.id, ("time", "range"), about)
 
 
 def _times_in_sweep_order(sweeps: Sequence[StoredSweep]) -> NDArray[np.int64]:

@@ -6,19 +6,24 @@ several times faster than zlib's.
 """
 
 import contextlib
+import functools
 import io
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+from h5py.h5d import DatasetID
 from isal import isal_zlib
 from numpy.typing import NDArray
 
 from rtproc.files.folder import WorkFile
 
 _CHUNK_BYTES = 2**18  # stays in the cache between shuffling and deflating
-_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
+_ALL = h5py.h5s.ALL
+_IN_ORDER = h5py.h5p.create(h5py.h5p.DATASET_CREATE)  # netCDF keeps attributes in their order
+_IN_ORDER.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)
+_IN_ORDER.set_obj_track_times(False)
 
 
 class _Shield(io.RawIOBase):
@@ -63,19 +68,34 @@ def create(work: WorkFile) -> Iterator[h5py.File]:
 
 def set_attributes(node: Any, attributes: Mapping[str, Any]) -> None:
     """Text becomes fixed-length, null-terminated strings, as ODIM and netCDF want. Skips None."""
+    owner = node.id if isinstance(node, h5py.HLObject) else node
     for name, value in attributes.items():
         if value is None:
             continue
         if isinstance(value, str):
             text = value.encode(errors="replace")
             array = np.array(text, f"S{len(text) + 1}")
-            kind = h5py.h5t.C_S1.copy()
-            kind.set_size(array.itemsize)
+            kind = _text_kind(array.itemsize)
         else:
             array = np.asarray(value, order="C")
-            kind = h5py.h5t.py_create(array.dtype)
-        space = h5py.h5s.create_simple(array.shape) if array.ndim else _SCALAR
-        h5py.h5a.create(node.id, name.encode(), kind, space).write(array, kind)
+            kind = _kind(array.dtype)
+        h5py.h5a.create(owner, name.encode(), kind, _space(array.shape)).write(array, kind)
+
+
+# A file has hundreds of small objects, and describing each anew took longer than its fields.
+@functools.lru_cache(256)
+def _text_kind(size: int) -> Any:
+    kind = h5py.h5t.C_S1.copy()
+    kind.set_size(size)
+    return kind
+
+
+_kind = functools.lru_cache(64)(h5py.h5t.py_create)
+_space = functools.lru_cache(64)(h5py.h5s.create_simple)
+
+
+def _plain_dataset(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> DatasetID:
+    return h5py.h5d.create(group.id, name.encode(), _kind(dtype), _space(shape), _IN_ORDER)
 
 
 def write_rows(
@@ -88,7 +108,7 @@ def write_rows(
 ) -> h5py.Dataset:
     """A two-dimensional dataset from consecutive blocks of its rows."""
     if not compress:
-        dataset = group.create_dataset(name, shape, dtype, track_order=True)
+        dataset = h5py.Dataset(_plain_dataset(group, name, shape, dtype))
         row = 0
         for block in blocks:
             dataset[row : row + len(block)] = block
@@ -134,7 +154,7 @@ class NetcdfGroup:
 
     def __init__(self, group: h5py.Group, parent: "NetcdfGroup | None" = None) -> None:
         self.group = group
-        self._scales: dict[str, h5py.Dataset] = {}
+        self._scales: dict[str, DatasetID] = {}
         self._in_file: list[str] = parent._in_file if parent else []
 
     def subgroup(self, name: str) -> "NetcdfGroup":
@@ -143,30 +163,32 @@ class NetcdfGroup:
     def add(self, variables: Mapping[str, Variable]) -> None:
         """A coordinate must come before the variables that lie along it."""
         for name, (dimensions, data, attributes) in variables.items():
-            array = np.asarray(data)
-            if array.dtype.kind == "U":
-                array = array.astype(h5py.string_dtype())
+            array = np.asarray(data, order="C")
             for dimension, size in zip(dimensions, array.shape, strict=True):
                 if dimension != name and dimension not in self._scales:
                     label = f"This is a netCDF dimension but not a netCDF variable.{size:10d}"
-                    self._scale(
-                        dimension, self.group.create_dataset(dimension, (size,), "f4"), label
-                    )
-            dataset = self.group.create_dataset(name, data=array, track_order=True)
+                    scale = _plain_dataset(self.group, dimension, (size,), np.dtype("f4"))
+                    self._scale(dimension, scale, label)
+            if array.dtype.kind == "U":
+                texts = array.astype(h5py.string_dtype())
+                dataset = self.group.create_dataset(name, data=texts, track_order=True).id
+            else:
+                dataset = _plain_dataset(self.group, name, array.shape, array.dtype)
+                dataset.write(_ALL, _ALL, array, _kind(array.dtype))
             if dimensions == (name,):
                 self._scale(name, dataset, name)
                 dimensions = ()
             self.describe(dataset, dimensions, attributes)
 
     def describe(
-        self, dataset: h5py.Dataset, dimensions: tuple[str, ...], attributes: Mapping[str, Any]
+        self, dataset: DatasetID, dimensions: tuple[str, ...], attributes: Mapping[str, Any]
     ) -> None:
         for axis, dimension in enumerate(dimensions):
-            h5py.h5ds.attach_scale(dataset.id, self._scales[dimension].id, axis)
+            h5py.h5ds.attach_scale(dataset, self._scales[dimension], axis)
         set_attributes(dataset, attributes)
 
-    def _scale(self, name: str, dataset: h5py.Dataset, label: str) -> None:
-        dataset.make_scale(label)
+    def _scale(self, name: str, dataset: DatasetID, label: str) -> None:
+        h5py.h5ds.set_scale(dataset, label.encode())
         set_attributes(dataset, {"_Netcdf4Dimid": np.int32(len(self._in_file))})
         self._in_file.append(name)
         self._scales[name] = dataset
