@@ -73,7 +73,9 @@ def _run(settings: "Settings", seconds: float, watched: bool, output: Path) -> N
         print(f"Live display: {service.http_url}")
         print(f"Subscribe:    rtproc watch {service.publish_endpoint}", flush=True)
         if seconds == math.inf:
-            print(f"Press Ctrl+C to stop. Only the newest {_KEPT_FILES} volumes are kept.")
+            print(
+                f"Press Ctrl+C to stop. Only the newest {_KEPT_FILES} volumes are kept.", flush=True
+            )
         subscription.wait_connected(30)
         listener = threading.Thread(target=watcher.listen, args=(subscription,))
         listener.start()
@@ -86,7 +88,10 @@ def _run(settings: "Settings", seconds: float, watched: bool, output: Path) -> N
         finally:
             watcher.sent.set()
             listener.join()
-    watcher.conclude()
+    if watcher.shown is not None:
+        watcher.conclude()
+    elif not stop.is_set():
+        raise RtprocError("the demo was too short for a sweep: try --seconds 20")
 
 
 class _Watcher:
@@ -97,7 +102,7 @@ class _Watcher:
         self._folder, self._prunes = folder, prunes
         self._earlier = set(folder.iterdir())
         self._rays = 0
-        self._shown: Sweep | None = None
+        self.shown: Sweep | None = None
 
     def listen(self, subscription: "Subscription") -> None:
         from rtproc.model.rays import Rays, Sweep
@@ -115,13 +120,12 @@ class _Watcher:
     def conclude(self) -> None:
         from rtproc.files.pictures import draw_sweep, save_picture
 
-        if self._shown is None:
-            raise RtprocError("the demo was too short for a sweep: try --seconds 20")
+        assert self.shown is not None
         print(f"The subscriber received {self._rays:,} rays.")
         for path in self._volumes():
             print(f"Volume:  {path}")
-        names = [name for name in _SHOWN if name in self._shown.fields]
-        figure = draw_sweep(self._shown, names or list(self._shown.fields)[:4])
+        names = [name for name in _SHOWN if name in self.shown.fields]
+        figure = draw_sweep(self.shown, names or list(self.shown.fields)[:4])
         print(f"Picture: {save_picture(figure, self._folder / 'demo')}")
 
     def _take(self, sweep: "Sweep") -> None:
@@ -130,8 +134,8 @@ class _Watcher:
             f"{sweep.gates} gates, {len(sweep.fields)} fields",
             flush=True,
         )
-        if self._shown is None:
-            self._shown = sweep
+        if self.shown is None:
+            self.shown = sweep
         for path in self._volumes()[:-_KEPT_FILES] if self._prunes else ():
             path.unlink(missing_ok=True)
 
@@ -139,6 +143,6 @@ class _Watcher:
         """The files that this run has written: new ones that bear the simulated radar's name."""
         from rtproc.model.text import file_name_part
 
-        assert self._shown is not None
-        name = file_name_part(self._shown.info.stream.radar.name)
+        assert self.shown is not None
+        name = file_name_part(self.shown.info.stream.radar.name)
         return sorted(set(self._folder.glob(f"{name}*")) - self._earlier)

@@ -6,16 +6,16 @@ each panel is made of. Nothing is queued: a page that was slow gets the present 
 
 import json
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from rtproc.model.fields import FIELDS
 from rtproc.service.display.layers import LAYERS, Layer, confidence_of, error_of, plain
-from rtproc.service.display.scans import Scan, Scans
+from rtproc.service.display.scans import Scan, Scans, Strip
 
 MAX_PANELS = 4
 CHUNK_BYTES = 2**17
@@ -123,6 +123,7 @@ class Framer:
         return names | {judge for name in names if (judge := confidence_of(name))}
 
     def frame(self) -> Iterator[Message]:
+        """The state is taken now. Each message is made only when it can be sent."""
         view, scans = self.view, self._scans.scans
         chosen = [scan for scan in reversed(scans) if not view.tilt or scan.is_at(*view.tilt)]
         chosen = [scan for scan in chosen if scan.family == chosen[0].family]
@@ -146,11 +147,16 @@ class Framer:
         self._said |= news
         self._rays = {scan.number: count for scan, count in counts.items()}
         self._nyquist_m_s = {number: self._nyquist_m_s[number] for number in self._rays}
-        self._rows = {key: self._rows.get(key, 0) for key in planes}
-        for key, plane in planes.items():
-            yield from self._send_rows(key, plane, counts[plane.scan])
+        sent, self._rows = self._rows, {key: counts[plane.scan] for key, plane in planes.items()}
+        jobs = [
+            job
+            for key, plane in planes.items()
+            for job in self._lacking(plane, sent.get(key, 0), self._rows[key])
+        ]
         if news or any(described):
-            yield text("frame", scans=[*filter(None, described)], kept=[*self._rays], **news)
+            rays = [*filter(None, described)]
+            jobs.append(partial(text, "frame", scans=rays, kept=[*self._rays], **news))
+        return (job() for job in jobs)
 
     def _panel(
         self, panel: Panel, stack: list[Scan], trust: bool, planes: dict[str, _Plane]
@@ -189,13 +195,20 @@ class Framer:
         entry |= {"number": scan.number, "time_ms": (headers["time_ns"] // 10**6).tolist()}
         return entry | ({} if first else {"about": about(scan)})
 
-    def _send_rows(self, key: str, plane: _Plane, count: int) -> Iterator[bytes]:
+    def _lacking(self, plane: _Plane, first: int, end: int) -> list[Callable[[], Message]]:
         step = max(CHUNK_BYTES // plane.gates, 1)
-        for first in range(self._rows[key], count, step):
-            end = self._rows[key] = min(first + step, count)
-            values = plane.scan.values(plane.layer.field, first, end, plane.gates)
-            codes = plane.layer.codes(values, *plane.limits)
-            yield _binary("rows", codes.tobytes(), plane=key, first=first, gates=plane.gates)
+        code = partial(_rows, plane.key, plane.layer, plane.limits, plane.gates)
+        return [
+            partial(code, row, plane.scan.strip(plane.layer.field, row, min(row + step, end)))
+            for row in range(first, end, step)
+        ]
+
+
+def _rows(
+    key: str, layer: Layer, limits: tuple[float, float], gates: int, first: int, strip: Strip
+) -> bytes:
+    codes = layer.codes(strip.values(gates), *limits)
+    return _binary("rows", codes.tobytes(), plane=key, first=first, gates=gates)
 
 
 def _stack(newest_first: Sequence[Scan], field: str, trust: bool) -> list[Scan]:
@@ -251,10 +264,9 @@ def profile(scans: Scans, asked: Profile) -> bytes:
     """One ray of a field as float32, then its standard error if it has one."""
     scan, layer, rows = scans.find(asked.scan), LAYERS[asked.name], []
     if scan and asked.ray < scan.count:
-        names = [name for name in (layer.field, error_of(layer.field)) if name in FIELDS]
-        gates = scan.gates
-        rows = [scan.values(str(name), asked.ray, asked.ray + 1, gates)[0] for name in names]
+        names, gates = filter(None, (layer.field, error_of(layer.field))), scan.gates
+        rows = [scan.strip(name, asked.ray, asked.ray + 1).values(gates)[0] for name in names]
         if layer.field == "FLAGS":
-            rows = [np.bitwise_count(rows[0] & np.uint32(layer.flag or 2**32 - 1))]
+            rows = [layer.flags_set(rows[0])]
     body = np.array(rows, "<f4").tobytes()
     return _binary("profile", body, name=asked.name, scan=asked.scan, ray=asked.ray, rows=len(rows))

@@ -31,10 +31,13 @@ class Layer:
         scale = colour_scale(self.field, nyquist_m_s)
         return scale.low, scale.high
 
+    def flags_set(self, flags: NDArray[np.uint32]) -> NDArray[np.float32]:
+        return np.bitwise_count(flags & self.flag if self.flag else flags).astype(np.float32)
+
     def codes(self, values: NDArray[Any], low: float, high: float) -> NDArray[np.uint8]:
         """1 to 255 for equal steps from `low` to `high`. It overwrites `values`."""
         if self.field == "FLAGS":
-            values = np.bitwise_count(values & np.uint32(self.flag or 2**32 - 1)).astype(np.float32)
+            values = self.flags_set(values)
             values[values == 0] = np.nan
         with np.errstate(all="ignore"):
             values -= np.float32(low)
@@ -54,14 +57,12 @@ LAYERS = {name: Layer(name, name) for name in FIELDS} | {
 }
 
 
-def _qualifiers(name: str) -> list[str]:
-    return [other.name for other in FIELDS.values() if name in other.qualifies]
-
-
 @cache
 def confidence_of(name: str) -> str | None:
-    judges = _qualifiers(name.removesuffix("_CORR"))
-    return next((judge for judge in judges if FIELDS[judge].stage == "confidence"), None)
+    """A field and its corrected form share one."""
+    forms = {name, name.removesuffix("_CORR"), f"{name}_CORR"}
+    judges = (field for field in FIELDS.values() if field.stage == "confidence")
+    return next((judge.name for judge in judges if forms & set(judge.qualifies)), None)
 
 
 def error_of(name: str) -> str | None:

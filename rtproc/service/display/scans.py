@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,21 @@ _FAMILIES = {
     ScanMode.VERTICAL: "vertical",
 }
 _numbers = itertools.count(1)
+
+
+class Strip(NamedTuple):
+    """Some rays of one field. It keeps none of the sweep's other fields in memory."""
+
+    blank: np.generic
+    rays: int
+    pieces: list[tuple[int, NDArray[Any]]]  # each with its first row
+
+    def values(self, gates: int) -> NDArray[Any]:
+        """A new `[ray, gate]`, blank where a ray is short or lacks the field."""
+        result = np.full((self.rays, gates), self.blank)
+        for row, piece in self.pieces:
+            result[row : row + len(piece), : piece.shape[1]] = piece[:, :gates]
+        return result
 
 
 class Scan:
@@ -83,15 +98,10 @@ class Scan:
     def headers(self, first: int, end: int) -> NDArray[np.void]:
         return np.concatenate([part.headers[rows] for part, rows, _ in self._spans(first, end)])
 
-    def values(self, name: str, first: int, end: int, gates: int) -> NDArray[Any]:
-        """`[ray, gate]`, with no value where a ray is short or lacks the field."""
-        blank = np.uint32(0) if name == "FLAGS" else np.float32(np.nan)
-        result = np.full((end - first, gates), blank)
-        for part, rows, row in self._spans(first, end):
-            if name in part.fields:
-                piece = part[name][rows, :gates]
-                result[row : row + len(piece), : piece.shape[1]] = piece
-        return result
+    def strip(self, name: str, first: int, end: int) -> Strip:
+        spans = self._spans(first, end)
+        pieces = [(row, part[name][rows]) for part, rows, row in spans if name in part.fields]
+        return Strip(np.uint32(0) if name == "FLAGS" else np.float32(np.nan), end - first, pieces)
 
     def at(self, ray: int, gate: int) -> dict[str, Any]:
         part, rows, _ = next(self._spans(ray, ray + 1))

@@ -14,7 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from rtproc.model.settings import Settings
 from rtproc.service.display import frames
-from rtproc.service.display.frames import Framer, Message, text
+from rtproc.service.display.frames import CHUNK_BYTES, Framer, Message, text
 from rtproc.service.display.layers import catalogue
 from rtproc.service.display.link import Link
 from rtproc.service.display.scans import Scans
@@ -124,6 +124,8 @@ class Display:
             log.warning("too many pages for the display", extra={"limit": MAX_PAGES})
             await channel.close(code=WSCloseCode.TRY_AGAIN_LATER)
             return channel
+        if not self._pages:
+            self.budget = _Budget()  # or it would charge all the scraping of /metrics since
         page = _Page(self, channel, request)
         self._pages += (page,)
         try:
@@ -171,7 +173,7 @@ class _Page:
                     await self._channel.send_str(message)
                 else:
                     await self._channel.send_bytes(message)
-            if len(message) > MAX_REQUEST_BYTES * 8:
+            if len(message) > CHUNK_BYTES // 4:
                 await self._display.budget.wait()
 
     async def _listen(self) -> None:
@@ -198,7 +200,9 @@ class _Page:
             await self._display.budget.wait()
 
     async def _paint(self) -> None:
-        display, painted, shown = self._display, None, None
+        display = self._display
+        painted: object = None
+        shown: Spectrum | None = None
         while True:
             due_s = time.monotonic() + _FRAME_S
             state = (display.scans.changes, self.framer.view)
@@ -215,6 +219,7 @@ class _Page:
             await asyncio.sleep(due_s - time.monotonic())
 
     async def _tell(self) -> None:
+        """Health is outside the budget, since a page takes silence for a broken link."""
         while True:
             await self._send([text("health", **self._display.health())])
             await asyncio.sleep(_STATUS_S)

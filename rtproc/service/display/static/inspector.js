@@ -26,6 +26,7 @@ export class Inspector {
     Object.assign(this, { place, family, panel });
     this.#root.hidden = !place;
     this.forget();
+    this.#arrange(0);
     this.#spectrum = null;
     this.#drawSpectrum("waiting for the beam to pass");
     if (!place) this.send({ type: "watch", place: null });
@@ -121,7 +122,7 @@ export class Inspector {
     drawChart(canvas, {
       lines: channels.map(([label, values, colour]) => ({ x, values, colour, label })),
       xRange: [Math.min(...axis), Math.max(...axis)],
-      yRange: [Math.max(low, noise - 25 || high - 100), high], // the nulls between lines go very deep
+      yRange: [Math.max(low, noise - 25 || high - 100), high + 8], // the nulls between lines go very deep
       xUnit: lines.velocity_m_s ? "m/s" : "Hz",
       level: { y: noise, label: "noise" },
     });
@@ -130,7 +131,8 @@ export class Inspector {
 
 /** Azimuth, elevation and range where the newest sweep meets the place that was clicked. */
 function beamPlace(sweep, angle, distanceKm) {
-  const [azimuth, elevation] = [sweep.azimuth_deg.at(-1), sweep.elevation_deg.at(-1)];
+  const ray = scans(sweep.family) ? sweep.count >> 1 : sweep.count - 1; // an antenna settles after the first rays
+  const [azimuth, elevation] = [sweep.azimuth_deg[ray] ?? NaN, sweep.elevation_deg[ray] ?? NaN];
   if (!scans(sweep.family)) return [sweep.family === "vertical" ? 0 : azimuth, elevation, 1000 * distanceKm];
   if (sweep.family === "rhi") return [azimuth, angle > 270 ? angle - 360 : angle, 1000 * distanceKm];
   return [angle, elevation, 1000 * slantKm(distanceKm, sweep.angle_deg)];

@@ -45,6 +45,7 @@ const handlers = {
     latest = message.latest;
     showHealth(message);
     showTilts();
+    redraw();
   },
   probe: (message) => readout.take(message),
   profile: (message) => inspector.takeProfile(message),
@@ -109,7 +110,7 @@ function draw() {
   if (!width || !height) return;
   viewport.update(holdings, width, height, shown.length);
   const { projection, map, reachKm } = viewport;
-  const scene = { catalogue, holdings, projection, map, reachKm, trust: choices.trust };
+  const scene = { catalogue, holdings, projection, map, reachKm, trust: choices.trust, nowMs: latest?.time_ms };
   const hovered = pointer && projection.toWorld(...pointer.spot);
   const corner = pointer && panels[pointer.index].plot.getBoundingClientRect();
   const current = socket.up && holdings === arriving;

@@ -2,7 +2,7 @@
 
 import { drawGrid } from "./grid.js";
 import { FULL_COLOUR, makePalette, paint } from "./raster.js";
-import { $, clock, element, setText, short, ticks, tiltText, unitText } from "./words.js";
+import { $, clock, duration, element, fixed, setText, short, ticks, tiltText, unitText } from "./words.js";
 
 const GROUPS = {
   moments: "Moments",
@@ -13,6 +13,7 @@ const GROUPS = {
   indices: "Bias indices",
   confidence: "Confidence",
 };
+const OLD_S = 120;
 const palettes = new Map();
 
 /** A field of the catalogue, or one flag dressed as a field. */
@@ -57,7 +58,7 @@ export class Panel {
   }
 
   /** Everything is named from what the server sent, so a title never runs ahead of its picture. */
-  draw({ catalogue, holdings, projection, map, reachKm, trust }, { name, limits }, sheets) {
+  draw({ catalogue, holdings, projection, map, reachKm, trust, nowMs }, { name, limits }, sheets) {
     const field = describe(catalogue, name);
     const hex = catalogue.maps[field.map];
     if (!palettes.has(hex)) palettes.set(hex, makePalette(hex));
@@ -72,7 +73,7 @@ export class Panel {
       drawGrid(this.grid, projection, reachKm);
     }
     this.#drawEcho(map, sheets, palette, trust);
-    this.#drawWhen(sheets[0]?.sweep, holdings);
+    this.#drawWhen(sheets[0]?.sweep, sheets[1]?.sweep, holdings, nowMs);
     this.#drawBeam(sheets[0]?.sweep, holdings, projection);
     setText(this.note, note(name, field, sheets, holdings, trust));
   }
@@ -108,14 +109,19 @@ export class Panel {
     this.beam.style.transform = `translate(${x}px, ${y}px) rotate(${slope}rad) scaleX(${length})`;
   }
 
-  #drawWhen(sweep, holdings) {
-    const state = sweep?.number === holdings.scanning ? "scanning" : sweep?.whole && !sweep.final ? "provisional" : "";
-    if (!this.#changed("when", sweep, state)) return;
+  #drawWhen(sweep, under, holdings, nowMs) {
+    let state = sweep?.whole && !sweep.final ? "provisional" : "";
+    if (sweep?.number === holdings.scanning) state = "scanning";
+    if (under && !(Math.abs(under.angle_deg - sweep.angle_deg) < 0.1)) state = `over ${fixed(under.angle_deg, 1)}°`;
+    const ageS = (nowMs - sweep?.time_ms.at(-1)) / 1000; // by the radar's clock
+    const age = ageS > OLD_S ? `${duration(ageS)} old` : "";
+    if (!this.#changed("when", sweep, state, age)) return;
     if (!sweep) return this.when.replaceChildren();
     this.when.replaceChildren(
       element("b", "", tiltText(sweep.family, sweep.angle_deg)),
       element("span", "", clock(sweep.time_ms[0])),
       element("span", "", state),
+      element("span", "age", age),
     );
   }
 
@@ -162,7 +168,9 @@ function note(name, field, sheets, holdings, trust) {
   if (!newest) return holdings.tilts.length ? "This tilt has not been scanned yet" : "";
   if (!sheets.length) return newest.whole ? `No ${name} in this sweep` : `No ${name} yet`;
   if (trust === "off") return "";
-  if (!field.confidence) return `Not marked: ${name} has no confidence`;
-  if (!sheets[0].trust) return `Not marked: no ${field.confidence} yet`;
-  return trust === "dim" ? `Dimmed by ${field.confidence}` : `${field.confidence}: hatched below 0.5, crossed below 0.25`;
+  if (!field.confidence) return `No overlay for ${field.flag ? "flags" : name}`;
+  if (!sheets[0].trust) return `Not judged: ${field.confidence} has not come`;
+  // Confidence is that of the corrected field, and says nothing of the attenuation left in this one.
+  const judged = holdings.available.includes(`${name}_CORR`) ? `Confidence in ${name}_CORR` : "Confidence";
+  return trust === "dim" ? `${judged}: dimmer is lower` : `${judged}: hatched\u00a0<\u00a00.5, crossed\u00a0<\u00a00.25`;
 }

@@ -53,7 +53,7 @@ const key = ({ sweep, ray, gate, shown }) => `${sweep.number}/${ray}/${gate}/${s
 
 export function placeText({ sweep, ray, gate }) {
   const range = kmText(sweep.rangeKm(gate), sweep.gate_spacing_m);
-  return `Az ${fixed(sweep.azimuth_deg[ray], 1)}°  El ${fixed(sweep.elevation_deg[ray], 1)}°  ${range}`;
+  return `Az ${fixed(sweep.azimuth_deg[ray], 1)}° · El ${fixed(sweep.elevation_deg[ray], 1)}° · ${range}`;
 }
 
 function where({ sweep, ray, gate }) {
@@ -69,40 +69,45 @@ function where({ sweep, ray, gate }) {
 
 function what({ catalogue: { fields, flags }, shown, sweep }, values, trimmed) {
   const has = (name) => Number.isFinite(values[name]);
-  const cell = (className, name, prefix = "") => {
-    const made = element("td", className, has(name) ? prefix + valueText(values[name], fields[name]) : "");
+  const cell = (tag, className, name, prefix = "", like = name) => {
+    const made = element(tag, className, has(name) ? prefix + valueText(values[name], fields[like]) : "");
     if (has(name)) Object.assign(made.dataset, { field: name, value: values[name] });
     return made;
   };
-  const unit = (name) => element("td", "unit", unitText(fields[name].units));
+  const row = (tag, name, label = name) =>
+    [element(tag, "name", label), cell(tag, "value", name), element(tag, "unit", unitText(fields[name].units))];
   const names = Object.keys(fields).filter((name) => name !== "FLAGS" && has(name));
   const measured = names.filter((name) => !fields[name].qualifies.length);
-  const beside = measured.flatMap((name) => [fields[name].error, fields[name].confidence]);
+  const confidenceOf = (name) => (has(`${name}_CORR`) ? null : fields[name].confidence);
+  const qualified = (name) => has(fields[name].error) || has(confidenceOf(name));
+  // What is on show comes first, then what has an error or a confidence, then the rest in two columns.
+  const main = [...new Set([...shown.filter((name) => measured.includes(name)), ...measured.filter(qualified)])];
+  const beside = main.flatMap((name) => [fields[name].error, fields[name].confidence]);
   const indices = names.filter((name) => !measured.includes(name) && !beside.includes(name));
-  const ordered = new Set([...shown.filter((name) => measured.includes(name)), ...measured]);
   const parts = [];
-  if (ordered.size) {
-    parts.push(element("h3", "", "Value ± standard error"), element("table", "", ...[...ordered].map((name) => {
-      const { error, confidence } = fields[name];
-      const doubtful = has(confidence) && values[confidence] < 0.5;
+  if (measured.length) {
+    const lines = main.map((name) => {
+      const [error, confidence] = [fields[name].error, confidenceOf(name)];
+      const [label, value, unit] = row("td", name);
+      const doubt = has(confidence) && values[confidence] < 0.5 ? " doubtful" : "";
       return element(
         "tr", shown.includes(name) ? "shown" : "minor",
-        element("td", "name", name), cell("value", name), cell("error", error, "± "), unit(name),
-        cell(`confidence${doubtful ? " doubtful" : ""}`, confidence, "conf. "),
+        label, value, cell("td", "error", error, "± ", name), unit, cell("td", `confidence${doubt}`, confidence, "confidence "),
       );
-    })));
+    });
+    const others = measured.filter((name) => !main.includes(name)).flatMap((name) => row("span", name));
+    parts.push(element("h3", "", "Value ± standard error"), element("table", "", ...lines), element("div", "others", ...others));
   }
   if (indices.length) {
-    const label = (name) => (fields[name].title.length > 34 && fields[name].stage !== "rain" ? name : fields[name].title);
-    parts.push(element("h3", "", "Bias indices and quality"), element("table", "", ...indices.map((name) =>
-      element("tr", "index", element("td", "name", label(name)), cell("value", name), unit(name)))));
+    const lines = indices.map((name) => element("tr", "index", ...row("td", name, fields[name].title)));
+    parts.push(element("h3", "", "Bias indices and quality"), element("table", "", ...lines));
   }
   const set = flags.filter(({ bit }) => values.FLAGS & bit);
   if (set.length) {
     parts.push(element("h3", "", "Flags"), element("ul", "", ...set.map(({ meaning }) => element("li", "", meaning))));
   }
   if (!parts.length) parts.push(element("h3", "", "No values"));
-  else if (trimmed) parts.push(element("p", "", "Other fields of this tilt were dropped to save memory."));
-  else if (!sweep.whole && ordered.size) parts.push(element("p", "", "Indices and confidence follow when the sweep ends."));
+  if (trimmed) parts.push(element("p", "aside", "Other fields were dropped to save memory."));
+  else if (!sweep.whole && measured.length) parts.push(element("p", "aside", "Indices and confidence come with the whole sweep."));
   return parts;
 }
