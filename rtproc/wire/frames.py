@@ -123,11 +123,15 @@ def arrays_of(header: Header, frames: Frames) -> dict[str, NDArray[Any]]:
         dtype = _dtype(description.get("dtype"))
         if not 0 < len(shape) <= 4 or not all(type(size) is int and size > 0 for size in shape):
             raise WireError(f"the shape of {shown(name)} should be 1 to 4 positive integers")
-        if math.prod(shape) * dtype.itemsize != len(frame):
+        strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
+        row_bytes = strides[0]
+        if "stride_bytes" in description:
+            strides[0] = integer(description, "stride_bytes", row_bytes, 2**31)
+        if (shape[0] - 1) * strides[0] + row_bytes != len(frame):
             raise WireError(f"the {len(frame)} bytes of {shown(name)} do not fit its shape")
         if name in arrays:
             raise WireError(f"two arrays are named {shown(name)}")
-        array = np.ndarray(shape, dtype, frame)
+        array = np.ndarray(shape, dtype, frame, strides=strides)
         if not array.flags.aligned:  # ZeroMQ packs small frames into one buffer
             array = array.copy()
         array.flags.writeable = False

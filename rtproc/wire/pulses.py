@@ -1,9 +1,11 @@
 """The messages that carry blocks and damage from a driver to the service."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from rtproc.model.errors import InputError
@@ -17,6 +19,7 @@ from rtproc.wire.metadata import stream_from
 WINDOW_BYTES = 32 * 2**20  # what a driver may have sent that the service has not yet taken
 SILENCE_S = 5.0  # a peer that has said nothing for this long is gone
 
+_MESSAGE_BYTES = 16 * 2**20  # the allocator recycles such frames, but maps larger ones anew
 _LEAST_COST_BYTES = 2**16
 _MAX_TEXT = 500
 _REQUIRED_COLUMNS = ("sequence", "time_ns", "prt_s")
@@ -27,6 +30,16 @@ def cost_bytes(item: object) -> int:
     """An item's share of a window or buffer. The floor bounds the number of items too."""
     size = item.samples.nbytes + item.headers.nbytes if isinstance(item, PulseBlock) else 0
     return max(size, _LEAST_COST_BYTES)
+
+
+def in_messages(block: PulseBlock) -> Iterator[PulseBlock]:
+    """The block in as many even parts as suit the link."""
+    pulses = len(block.headers)
+    parts = -(-block.samples.nbytes // _MESSAGE_BYTES)
+    step = -(-pulses // parts)
+    for first in range(0, pulses, step):
+        part = slice(first, first + step)
+        yield PulseBlock(block.info, block.headers[part], block.samples[part])
 
 
 def encode_damage(damage: Damage) -> Header:
@@ -58,11 +71,19 @@ class BlockCodec:
     def encode(self, block: PulseBlock) -> tuple[Header, list[NDArray[Any]]]:
         if block.info is not self._info:
             self._info, self._map = block.info, block.info.to_dict()
-        samples = np.ascontiguousarray(block.samples)
+        samples = block.samples
         described = [
             {**_PULSE_COLUMNS, "shape": [len(samples)]},
             describe("samples", samples.dtype, samples.shape),
         ]
+        first, stride_bytes = samples[0], samples.strides[0]
+        if first.flags.c_contiguous and first.nbytes < stride_bytes <= 1.25 * first.nbytes:
+            # Sending the packet headers between the pulses costs less than copying round them.
+            described[1]["stride_bytes"] = stride_bytes
+            span_bytes = (len(samples) - 1) * stride_bytes + first.nbytes
+            samples = as_strided(first.reshape(-1).view(np.uint8), (span_bytes,), writeable=False)
+        else:
+            samples = np.ascontiguousarray(samples)
         headers = np.ascontiguousarray(block.headers).view(np.uint8)
         return {"stream": self._map, "arrays": described}, [headers, samples]
 

@@ -14,7 +14,14 @@ from rtproc.model.pulses import Damage, PulseBlock
 from rtproc.model.settings import Settings
 from rtproc.model.text import printable
 from rtproc.wire.frames import Frames, Header, entry, integer, pack_header, split
-from rtproc.wire.pulses import SILENCE_S, WINDOW_BYTES, BlockCodec, cost_bytes, encode_damage
+from rtproc.wire.pulses import (
+    SILENCE_S,
+    WINDOW_BYTES,
+    BlockCodec,
+    cost_bytes,
+    encode_damage,
+    in_messages,
+)
 from rtproc.wire.sockets import Bell, Connector, close_watched, send_frames, unique_name
 
 log = logging.getLogger("rtproc.sender")
@@ -85,7 +92,8 @@ class Sender:
             self._raise_failure()
 
     def send(self, item: PulseBlock | Damage) -> None:
-        self._queue(item)
+        for part in in_messages(item) if isinstance(item, PulseBlock) else (item,):
+            self._queue(part)
 
     def finish(self, timeout_s: float | None = None) -> Counter[str]:
         """Ends the stream, and waits until the service has processed it and closed the volume.

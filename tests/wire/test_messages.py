@@ -13,7 +13,7 @@ from rtproc.model.pulses import PULSE_DTYPE, Damage, PulseBlock
 from rtproc.model.rays import RAY_DTYPE
 from rtproc.model.stream import Mode, Radar, StreamInfo
 from rtproc.wire.frames import WireError, split
-from rtproc.wire.pulses import BlockCodec
+from rtproc.wire.pulses import BlockCodec, in_messages
 from rtproc.wire.results import PART_BYTES, RayEncoder, encode_sweep, spectrum_place, spectrum_topic
 from tests.wire.samples import decode_all, frames_of, make_block, make_sweep, valid_messages
 
@@ -46,6 +46,25 @@ def test_a_block_that_strides_over_packets_arrives_unchanged(dtype):
     assert got.info == block.info
     assert got.headers.tobytes() == block.headers.tobytes()
     np.testing.assert_array_equal(got.samples, block.samples, strict=True)
+
+
+@pytest.mark.parametrize("pulses", [1, 7])
+def test_small_packet_headers_travel_with_the_samples_uncopied(pulses):
+    whole = make_block(pulses, 40, dtype=np.float32)
+    packets = np.full((pulses, 8 + 160), np.nan, np.float32)
+    samples = packets[:, 8:].reshape(whole.samples.shape)
+    samples[:] = whole.samples
+    message = BlockCodec().encode(PulseBlock(whole.info, whole.headers, samples))
+    assert np.shares_memory(message[1][1], packets)
+    (got,) = decode_all([frames_of("pulses", message)])
+    np.testing.assert_array_equal(got.samples, whole.samples, strict=True)
+
+
+def test_a_large_block_is_cut_into_even_messages():
+    block = make_block(2500, 1000, dtype=np.float32)
+    parts = list(in_messages(block))
+    assert [len(part.headers) for part in parts] == [834, 834, 832]
+    np.testing.assert_array_equal(np.concatenate([p.samples for p in parts]), block.samples)
 
 
 def test_samples_are_not_copied_unless_misaligned():
@@ -108,6 +127,8 @@ def test_a_sweep_with_a_part_missing_is_never_given():
         (("stream", "mode"), "single-h", "channels"),
         (("arrays", 1, "shape"), [2**40, 2, 2**40, 2], "do not fit"),
         (("arrays", 1, "shape"), [-4, 2, -3, 2], "positive"),
+        (("arrays", 1, "stride_bytes"), 0, "stride_bytes"),
+        (("arrays", 1, "stride_bytes"), 2**20, "do not fit"),
         (("arrays", 1, "dtype"), "O", "dtype"),
         (("arrays", 1, "dtype"), ">i2", "dtype"),
         (("arrays", 1, "name"), "pulses", "two arrays"),
