@@ -1,7 +1,6 @@
 """Choosing a device, and losing it."""
 
 import ctypes.util
-import itertools
 import logging
 import subprocess
 import sys
@@ -29,17 +28,20 @@ def choose(name, **more):
 
 
 class Kept(Sink):
-    def __init__(self):
-        self.sweeps = []
+    def __init__(self, after_batch):
+        self.sweeps, self.after_batch = [], after_batch
+
+    def rays(self, rays, dwells):
+        self.after_batch()
 
     def sweep(self, sweep):
         self.sweeps.append(sweep)
 
 
-def process(name, after_block=lambda: None):
-    """Four blocks of two dwells, on two threads."""
-    dwells, kept = scene(pulses=32), Kept()
-    settings = {"compute.device": name, "compute.threads": 2, "dwell.pulses": 32}
+def process(name, threads=1, after_batch=lambda: None):
+    """Four blocks of two dwells."""
+    dwells, kept = scene(pulses=32), Kept(after_batch)
+    settings = {"compute.device": name, "compute.threads": threads, "dwell.pulses": 32}
     settings["output.fields"] = ["DBZH", "VRADH", "WRADH", "ZDR", "FLAGS"]
     with Pipeline(make_settings(settings), [kept]) as pipeline:
         for k in range(4):
@@ -49,8 +51,6 @@ def process(name, after_block=lambda: None):
             headers["time_ns"] += 64_000_000 * k
             headers["azimuth_deg"], headers["elevation_deg"] = 10, 1
             pipeline.push(PulseBlock(dwells.info.stream, headers, dwells.samples))
-            pipeline.wait()
-            after_block()
     (sweep,) = kept.sweeps
     return sweep, pipeline.stats.snapshot()["counters"]
 
@@ -63,7 +63,7 @@ def assert_same_rays(sweep):
 
 
 def test_the_pipeline_gives_the_cpus_rays(plugged_in):
-    sweep, counters = process("gpu")
+    sweep, counters = process("gpu", threads=2)
     assert_same_rays(sweep)
     assert counters["gpu_dwells"] == 8 and "gpu_failures" not in counters
 
@@ -91,16 +91,13 @@ def test_a_failing_device_costs_no_dwell(plugged_in, standin, monkeypatch, caplo
         if kernel == where:
             plugged_in.error = "an uncorrectable ECC error"
 
-    def after_block():
-        if choose("gpu").kernels.failure or next(blocks) < 1:
-            return
+    def after_batch():
         plugged_in.before_launch, plugged_in.hung = fail, where == "hang"
         monkeypatch.setattr(memory, "TIMEOUT_S", 0.01)
         if where == "memory":
             monkeypatch.setattr(backend, "MAX_BATCH_BYTES", 100)
 
-    blocks = itertools.count()
-    sweep, counters = process("gpu", after_block)
+    sweep, counters = process("gpu", after_batch=after_batch)
     assert_same_rays(sweep)
     assert counters["gpu_failures"] == 1
     assert counters["gpu_dwells"] > 0 < counters["gpu_fallback_dwells"]
@@ -125,7 +122,7 @@ def test_an_audit_catches_wrong_numbers_before_they_are_used(plugged_in, monkeyp
     monkeypatch.setattr(memory.Queue, "finish", finish)
     sweep, counters = process("gpu")
     assert_same_rays(sweep)
-    assert counters["gpu_failures"] == 1 and "from the CPU's" in " ".join(sweep.notes)
+    assert counters["gpu_failures"] == 1 and "may be wrong" in " ".join(sweep.notes)
 
 
 def test_a_fault_that_the_cpu_shares_is_not_the_devices(gpu):

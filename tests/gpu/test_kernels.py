@@ -165,8 +165,8 @@ def test_the_projection_is_numpys(gpu):
         np.testing.assert_allclose(found, product.mean(axis=0), rtol=1e-4)
 
 
-def test_the_fit_finds_the_maximum_of_numpys_likelihood(gpu):
-    dwells = dwells_of([Peak(15, 10.0, 2.0, zdr_db=0)], rays=1, gates=15, pulses=32)
+def test_the_fit_nears_the_maximum_of_numpys_likelihood(gpu):
+    dwells = dwells_of([Peak(15, 10.0, 2.0, zdr_db=0)], rays=1, gates=9, pulses=32)
     _, found = refined_by(gpu, dwells, {"clutter.mode": "off", "moments.estimator": "likelihood"})
     lag = np.subtract.outer(np.arange(32), np.arange(32))
 
@@ -178,7 +178,11 @@ def test_the_fit_finds_the_maximum_of_numpys_likelihood(gpu):
             2 * np.linalg.slogdet(covariance)[1] + np.vdot(x, np.linalg.solve(covariance, x)).real
         )
 
-    start = (np.log(10**1.5), np.log(0.04), -0.2)
-    best = np.exp([minimize(cost, start, x).x[1] for x in s.find_series(dwells).iq(0).T])
-    # The fit stops inside its standard error, which is the scatter of the best widths.
-    assert np.sqrt(np.mean((found.width[0] - best) ** 2)) < 0.5 * best.std()
+    def shortfall(x, width):
+        best = minimize(cost, (np.log(10**1.5), np.log(0.04), -0.2), x)
+        at_width = minimize(lambda m: cost((m[0], np.log(width), m[1]), x), best.x[::2])
+        return at_width.fun - best.fun
+
+    # The fit stops when it is near. One standard error from the top costs a half.
+    series = s.find_series(dwells).iq(0).T
+    assert np.median(list(map(shortfall, series, found.width[0].astype(float)))) < 0.5

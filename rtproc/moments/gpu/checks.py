@@ -38,9 +38,8 @@ def compare_covariances(series: Series, found: Covariances, expected: Covariance
     power = np.nansum(expected.planes[:, terms[is_power, PLANE]], axis=1, keepdims=True)
     allowed = COVARIANCE_TOLERANCE * (power + abs(expected.planes[:, formed]))
     wrong = _differs(found.planes[:, formed], expected.planes[:, formed], allowed).any(axis=1)
-    wrong |= np.not_equal(
-        *(0 if each.missing is None else each.missing for each in (found, expected))
-    )
+    ours, theirs = (0 if each.missing is None else each.missing for each in (found, expected))
+    wrong |= ours != theirs
     if wrong.any():
         raise MismatchError(f"its covariances differ from the CPU's in {_share(wrong)}")
 

@@ -11,7 +11,7 @@ from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.moments.covariances import Covariances
 from rtproc.moments.device import Kernels, describe_error
-from rtproc.moments.gpu.checks import Compared
+from rtproc.moments.gpu.checks import Compared, MismatchError
 from rtproc.moments.series import Series
 from rtproc.moments.spectral.refine import Refined
 
@@ -53,6 +53,8 @@ class Guarded(Kernels):
         if not failure:
             try:
                 return work(self._gpu if next(calls) % AUDIT_EVERY else Compared(self._gpu))
+            except MismatchError as error:
+                failure = f"{error}. Up to {AUDIT_EVERY} batches of rays before that may be wrong."
             except Exception as error:
                 failure = describe_error(error)
         result = work(Kernels())  # if this raises too, the device was not at fault
