@@ -1,6 +1,7 @@
 """The one table of fields: files, pictures, the display and the docs all read it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 Stage = Literal["moments", "phase", "coupling", "indices", "confidence", "rain", "dual-wavelength"]
@@ -55,7 +56,7 @@ _TABLE = (
     Field("SD_PHIDP", "Standard error of PHIDP", _DEG, "moments", (0, 10), qualifies=("PHIDP",)),
     Field("SD_RHOHV", "Standard error of RHOHV", "1", "moments", (0, 0.05), qualifies=("RHOHV",)),
     Field("SD_KDP", "Standard error of KDP", _DEG_KM, "phase", (0, 1), qualifies=("KDP",)),
-    Field("CONF_ZDR", "Confidence in ZDR", "1", "confidence", (0, 1), qualifies=("ZDR",)),
+    Field("CONF_ZDR", "Confidence in ZDR, once corrected for attenuation", "1", "confidence", (0, 1), qualifies=("ZDR", "ZDR_CORR")),
     Field("CONF_KDP", "Confidence in KDP", "1", "confidence", (0, 1), qualifies=("KDP",)),
     Field("CONF_RHOHV", "Confidence in RHOHV", "1", "confidence", (0, 1), qualifies=("RHOHV",)),
     Field("RATE", "Rain rate", "mm/h", "rain", (0, 100), "reflectivity", "rainfall_rate"),
@@ -84,6 +85,7 @@ _STAGE_INPUTS: dict[Stage, tuple[str, ...]] = {
 }  # fmt: skip
 
 
+@lru_cache(64)
 def with_inputs(names: frozenset[str]) -> frozenset[str]:
     """The named fields, FLAGS, and every field needed to compute them."""
     more = names.union(["FLAGS"], *(_STAGE_INPUTS.get(FIELDS[name].stage, ()) for name in names))

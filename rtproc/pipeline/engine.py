@@ -68,7 +68,7 @@ class Engine:
         self.dropping = False  # leave out whole dwells
         self._sinks = sinks
         threads = settings.compute.threads or threads or min(cores(), 8)
-        self._ray_workers = Workers("rays", threads, depth=threads + 1)
+        self._ray_workers = Workers("rays", threads, depth=2)
         self._sweep_worker = Workers("sweeps", 1, depth=1)
         self.stats.queue_depths = lambda: {
             "batches": self._ray_workers.depth,

@@ -11,9 +11,11 @@ Job = Callable[["Ticket"], None]
 class Ticket:
     """A job's place in the order."""
 
-    def __init__(self, before: "Ticket | None", changed: threading.Condition) -> None:
+    def __init__(
+        self, before: "Ticket | None", changed: threading.Condition, cores: threading.Semaphore
+    ) -> None:
         self._before = before
-        self._changed = changed
+        self._changed, self._cores = changed, cores
         self._passed: set[str] = set()
         self._done = False
 
@@ -21,7 +23,11 @@ class Ticket:
     def turn(self, name: str) -> Iterator[None]:
         """Waits until every earlier job has left the section `name`, or has finished."""
         with self._changed:
-            self._changed.wait_for(lambda: self._is_first_at(name))
+            if waits := not self._is_first_at(name):
+                self._cores.release()
+                self._changed.wait_for(lambda: self._is_first_at(name))
+        if waits:
+            self._cores.acquire()
         try:
             yield
         finally:
@@ -44,16 +50,21 @@ class Ticket:
 
 
 class Workers:
-    """A bounded queue of jobs. A job that fails stops no other; `check` raises its error."""
+    """A bounded queue of jobs. A job that fails stops no other; `check` raises its error.
 
-    def __init__(self, name: str, threads: int, depth: int) -> None:
+    At most `cores` jobs compute at once. A short job soon waits for its turn behind a long one,
+    so there are spare threads, to which it lends its core.
+    """
+
+    def __init__(self, name: str, cores: int, depth: int) -> None:
+        self._cores = threading.Semaphore(cores)
         self._jobs: queue.Queue[tuple[Job, Ticket] | None] = queue.Queue(depth)
         self._changed = threading.Condition()
         self._last: Ticket | None = None
         self._failures: list[BaseException] = []
         self._threads = [
             threading.Thread(target=self._work, name=f"{name}-{index}", daemon=True)
-            for index in range(threads)
+            for index in range(1 if cores == 1 else 2 * cores + 1)
         ]
         for thread in self._threads:
             thread.start()
@@ -63,7 +74,7 @@ class Workers:
         return self._jobs.qsize()
 
     def submit(self, job: Job) -> None:
-        ticket = Ticket(self._last, self._changed)
+        ticket = Ticket(self._last, self._changed, self._cores)
         self._jobs.put((job, ticket))
         self._last = ticket  # only now: an interrupted `put` must not leave a job to wait for
 
@@ -85,7 +96,8 @@ class Workers:
         while (item := self._jobs.get()) is not None:
             job, ticket = item
             try:
-                job(ticket)
+                with self._cores:
+                    job(ticket)
             except BaseException as failure:
                 if not self._failures:
                     self._failures.append(failure)

@@ -73,7 +73,7 @@ class Screen:
             f"{rates['samples'] / 1e6:.1f} M samples/s",
             f"{rates['rays']:,.0f} rays/s",
             f"lag {1000 * self._status['lag_s']:,.0f} ms",
-            *(f"{name} {value:.1f}" for name, value in gauges.items()),
+            *(f"{name} {value:.1f}" for name, value in gauges.items() if "timestamp" not in name),
         ]
         return printable(", ".join(parts), 1000)
 

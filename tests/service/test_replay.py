@@ -157,6 +157,7 @@ def test_metrics_health_and_status_say_the_same(shared):
     ours = {name for name, *_ in metrics if name.startswith("rtproc_")}
     names = {*status, *LOSSES, *ours} - {f"rtproc_{gauge}" for gauge in status["gauges"]}
     assert [name for name in names if not re.search(f"`{name}[`{{]", page)] == []
+    assert set(re.findall(r"rtproc_\w+", (ROOT / "deploy/alerts.yml").read_text())) <= ours
 
 
 def test_a_subscription_asks_for_a_spectrum(shared):
