@@ -185,7 +185,10 @@ def test_linked_panels_pan_zoom_and_change_field(page):
         page.mouse.up()
         places = [np.add(spot(page, 47.5, 0.66, panel), (-60, 50)).tolist() for panel in range(4)]
         assert hover(page, places[3]) == before
-        assert hover(page, (places[3][0] + 6, places[3][1] - 6))[:2] != (9, 29)
+        # Eight times larger, two gates are 0.4 of the disc's former radius.
+        step = np.subtract(spot(page, 47.5, 0.4), spot(page, 0, 0))
+        assert hover(page, (places[3] + step).tolist())[:2] == (9, 28)
+        places = [(x - 8, y - 9) for x, y in places]  # along the gate, clear of the rings' labels
         page.mouse.move(0, 0)
         wanted = [colour(name, values[9, 26], 20) for name, values in fields.items()]
         sees(page, *zip(places, wanted, strict=True))

@@ -69,7 +69,7 @@ export class Panel {
     }
     if (this.#changed("bar", name, ...limits, projection.height)) this.#drawBar(field, palette, projection);
     if (this.#changed("grid", projection, reachKm)) {
-      this.root.dataset.family = projection.family;
+      this.root.classList.toggle("section", projection.family !== "ppi");
       drawGrid(this.grid, projection, reachKm);
     }
     this.#drawEcho(map, sheets, palette, trust);

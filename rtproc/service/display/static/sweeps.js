@@ -149,7 +149,7 @@ export class Holdings {
     keepOnly(this.planes, sheets.flatMap((sheet) => [sheet.plane, sheet.trust]));
     for (const { scan, plane } of sheets) this.sweeps.get(scan).lengthen(this.planes.get(plane).gates);
     const seconds = [...this.sweeps.values()].map((sweep) => (scans(sweep.family) ? 0 : sweep.seconds));
-    this.spanS = 15 * 2 ** Math.ceil(Math.log2((1.01 * Math.max(...seconds, 1)) / 15));
+    this.spanS = 15 * 2 ** Math.ceil(Math.log2(Math.max(1.01 * Math.max(...seconds), 15) / 15));
     for (const sweep of this.sweeps.values()) sweep.spread(this.spanS);
   }
 
