@@ -1,9 +1,9 @@
-"""Coverage-guided fuzzing of the drivers' parsers and the settings loader, with atheris.
+"""Coverage-guided fuzzing of the parsers of recordings, settings and tables, with atheris.
 
-    python -m tests.fuzz.fuzz_drivers TARGET CORPUS_FOLDER -max_total_time=120 -rss_limit_mb=1024
+    python -m tests.fuzz.fuzz_files TARGET CORPUS_FOLDER -max_total_time=120 -rss_limit_mb=1024
 
 A parser may yield damage or raise the errors meant for users. Anything else is a finding, and so is
-a warning. `tests/drivers/test_fuzzing.py` runs the same targets on changed seeds.
+a warning. `test_seeds.py` runs the same targets on changed seeds.
 """
 
 import contextlib
@@ -32,6 +32,8 @@ with instrumented:
     from rtproc.model.driver import Mode, Source
     from rtproc.model.errors import RtprocError
     from rtproc.model.settings.load import load_settings
+    from rtproc.quality.antenna.pattern_files import read_patterns
+    from rtproc.rain.disdrometer import read_disdrometer
     from tests.drivers import foreign
     from tests.drivers.streams import Result, iwrf_bytes, make_block, parse, trickle
 
@@ -98,6 +100,34 @@ def site_file(data, folder):
     load_settings(folder / "site.toml")
 
 
+def pattern_file(data, folder):
+    (folder / "pattern.csv").write_bytes(data)
+    read_patterns(folder / "pattern.csv")
+
+
+def drop_counts(data, folder):
+    counts, _, limits = data.partition(b"====")
+    (folder / "counts.csv").write_bytes(counts)
+    (folder / "edges.txt").write_bytes(limits)
+    record = read_disdrometer([folder / "counts.csv"], folder / "edges.txt" if limits else None)
+    assert (record.counts >= 0).all()
+
+
+def pattern_seeds():
+    angles = np.arange(-4, 5) * 0.3
+    cut = "angle,h,v\n" + "".join(f"{x:.1f},{-12 * x * x:.2f},{-13 * x * x:.2f}\n" for x in angles)
+    yield cut.encode()
+    yield ("Range test\n" + cut.replace(",", ";").replace(".", ",")).encode("utf-16")
+    grid = (f"{x:.1f} {y:.1f} {-12 * (x * x + y * y):.1f}" for x in angles for y in angles)
+    rows = (f"{row} {row.split()[-1]}\n" for row in grid)
+    yield ("azimuth elevation h v\n" + "".join(rows)).encode()
+
+
+def drop_count_seeds():
+    yield b"time,a,b\n2006-01-20 13:58,120,3\n2006-01-20 13:59,0,0\n====0.5 1\n1 2\n"
+    yield b"Site\ndate;time;0,5-1;1-2\n20.01.2006;1:58 PM;12;3\n20.01.2006;1:59 PM;;\n"
+
+
 def iwrf_seeds():
     yield iwrf_bytes(make_block(3, 2), make_block(2, 2, Mode.STAR, dtype=np.int16))
     others = foreign.packet(9, 128, {60: ("i", 1)}) + foreign.packet(0x11, 136, {88: ("f", 5)})
@@ -151,6 +181,8 @@ TARGETS = {
     "containers": (lambda data, folder: read_arrays(folder, DESCRIPTION, data), container_seeds),
     "description": (lambda data, folder: read_arrays(folder, data, NPZ), description_seeds),
     "settings": (site_file, lambda: [SITE_FILE, b"dwell.pulses=64\noutput.fields=[ZDR]"]),
+    "patterns": (pattern_file, pattern_seeds),
+    "disdrometer": (drop_counts, drop_count_seeds),
 }
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.fuzz.fuzz_drivers import TARGETS, run
+from tests.fuzz.fuzz_files import TARGETS, run
 
 AWKWARD = [struct.pack("<i", n) for n in (0, -1, -9999, 2**31 - 1, -(2**31), 0x7F800001)]
 AWKWARD += [struct.pack("<f", x) for x in (float("nan"), float("inf"), 3e38, 1e-45)]
