@@ -46,7 +46,14 @@ def run(quick: bool, data: Path | None) -> str:
         _squall_line_table(quick),
     ]
     if data is not None:
-        parts += ["Against the operator's KDP in the JMA sweep, in °/km.", _operator_table(data)]
+        (volume,) = read_volumes(data / "volumes" / "jma")
+        (sweep,) = add_quality(volume, Settings())
+        parts += [
+            "Against the operator's KDP in the JMA sweep, in °/km.",
+            _operator_table(sweep, volume[0]["KDP"]),
+            "Median ZDR of its light rain by PHIDP_PROP, in dB. Corrected, it should be level.",
+            _light_rain_table(sweep),
+        ]
     return "\n\n".join(parts)
 
 
@@ -114,12 +121,25 @@ def _squall_line_table(quick: bool) -> str:
     return markdown(["Squall line", *names], rows)
 
 
-def _operator_table(data: Path) -> str:
-    (volume,) = read_volumes(data / "volumes" / "jma")
-    (sweep,) = add_quality(volume, Settings())
+def light_rain_zdr_db(sweep: Rays, name: str, low_deg: float, high_deg: float) -> float:
+    gates = (abs(sweep["DBZH_CORR"] - 27) < 3) & (sweep["RHOHV"] > 0.97) & (sweep.range_m < 120e3)
+    gates &= (sweep["PHIDP_PROP"] >= low_deg) & (sweep["PHIDP_PROP"] < high_deg)
+    return float(np.nanmedian(sweep[name][gates]))
+
+
+def _light_rain_table(sweep: Rays) -> str:
+    spans = ((0, 15), (15, 30), (30, 60), (60, 90))
+    rows = [
+        [name, *(f"{light_rain_zdr_db(sweep, name, *span):z.2f}" for span in spans)]
+        for name in ("ZDR", "ZDR_CORR")
+    ]
+    return markdown(["Field", *(f"{low} to {high}°" for low, high in spans)], rows)
+
+
+def _operator_table(sweep: Rays, stated_kdp: np.ndarray) -> str:
     rows = []
     for low, high in ((20, 30), (30, 40), (40, 60)):
-        ours, theirs = sweep["KDP"], volume[0]["KDP"]
+        ours, theirs = sweep["KDP"], stated_kdp
         gates = (sweep["DBZH"] >= low) & (sweep["DBZH"] < high) & np.isfinite(ours + theirs)
         ours, theirs = ours[gates], theirs[gates]
         figures = ours.mean(), theirs.mean(), (ours - theirs).std(), np.corrcoef(ours, theirs)[0, 1]

@@ -1,25 +1,41 @@
 """What the phase processing takes from the radar and the site."""
 
+from typing import NamedTuple
+
 from rtproc.model.settings import Settings
 from rtproc.model.stream import StreamInfo
 
-# Shortest and longest wavelength in m, then the usual two-way loss in rain of reflectivity and of
-# ZDR, in dB per degree of PHIDP. Drop sizes and temperature move them by a third or more.
-_BANDS = (
-    (0.075, 0.15, 0.02, 0.004),  # S
-    (0.0375, 0.075, 0.08, 0.02),  # C
-    (0.025, 0.0375, 0.28, 0.05),  # X
+LIGHT_DBZ, HEAVY_DBZ = 40.0, 50.0
+
+
+class Losses(NamedTuple):
+    """Two-way loss in rain, in dB per degree of PHIDP; None if unknown.
+
+    Drop sizes and temperature move each by a third or more. Big drops take far more ZDR for a
+    degree than small ones, so that loss rises from `LIGHT_DBZ` to `HEAVY_DBZ`.
+    """
+
+    dbzh: float | None = None
+    light_zdr: float | None = None
+    heavy_zdr: float | None = None
+
+
+_BANDS = (  # by shortest and longest wavelength, in m
+    (0.075, 0.15, Losses(0.02, 0.0025, 0.004)),  # S
+    (0.0375, 0.075, Losses(0.08, 0.006, 0.02)),  # C
+    (0.025, 0.0375, Losses(0.28, 0.03, 0.05)),  # X
 )
 
 
-def attenuation_db_deg(stream: StreamInfo, settings: Settings) -> tuple[float | None, float | None]:
-    """Loss of reflectivity and of ZDR per degree; None where neither band nor site gives one."""
-    alpha = settings.phase.attenuation_db_deg
-    beta = settings.phase.differential_attenuation_db_deg
-    for shortest_m, longest_m, usual_alpha, usual_beta in _BANDS:
-        if shortest_m <= (stream.radar.wavelength_m or 0.0) < longest_m:
-            return usual_alpha if alpha is None else alpha, usual_beta if beta is None else beta
-    return alpha, beta
+def losses_db_deg(stream: StreamInfo, settings: Settings) -> Losses:
+    """The band's, unless the site has its own. Those hold at every reflectivity."""
+    wavelength_m, site = stream.radar.wavelength_m or 0.0, settings.phase
+    losses = next((usual for low, high, usual in _BANDS if low <= wavelength_m < high), Losses())
+    if site.attenuation_db_deg is not None:
+        losses = losses._replace(dbzh=site.attenuation_db_deg)
+    if (db_deg := site.differential_attenuation_db_deg) is not None:
+        losses = losses._replace(light_zdr=db_deg, heavy_zdr=db_deg)
+    return losses
 
 
 def period_deg(stream: StreamInfo, settings: Settings) -> float:

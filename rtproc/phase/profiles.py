@@ -16,9 +16,12 @@ kernel = njit(nogil=True, cache=True, error_model="numpy")
 
 def plane(rays: Rays, name: str) -> Floats:
     """A field in the one layout that the kernels are compiled for; all NaN if it is absent."""
-    if name in rays.fields:
-        return np.require(rays[name], np.float32, ["C", "W", "E"])
-    return np.full((len(rays), rays.gates), np.nan, np.float32)
+    values = rays.fields.get(name)
+    if values is None:
+        return np.full((len(rays), rays.gates), np.nan, np.float32)
+    if type(values) is np.ndarray and values.dtype == np.float32 and values.flags.carray:
+        return values  # `np.require` would take longer than some kernels
+    return np.array(values, np.float32, order="C")
 
 
 def gate_length_km(rays: Rays) -> float:

@@ -1,5 +1,7 @@
 """The phase stage: from measured PHIDP to KDP and attenuation-corrected moments, ray by ray."""
 
+import math
+
 import numpy as np
 
 from rtproc.model.fields import FIELDS
@@ -10,6 +12,8 @@ from rtproc.phase import bands, kdp
 from rtproc.phase.profiles import Doubles, gate_length_km, kernel, plane, wrap
 from rtproc.phase.system import SystemPhase
 from rtproc.phase.unfold import unfold
+
+_NEPERS_PER_DB = np.float32(0.085 * math.log(10))  # KDP goes as Z to the power of 0.85
 
 
 class PhaseStage:
@@ -46,17 +50,18 @@ class PhaseStage:
             "KDP": planes[kdp.KDP],
             "SD_KDP": planes[kdp.SD_KDP],
         }
-        coefficients = bands.attenuation_db_deg(stream, self._settings)
-        for name, db_deg in zip(("DBZH", "ZDR"), coefficients, strict=True):
-            if f"{name}_CORR" not in self._needed or name not in rays.fields:
-                continue
-            if db_deg is None:
-                context.note(
-                    "no correction for rain attenuation: the wavelength is unknown or outside "
-                    "S, C and X band (set radar.wavelength_m, or the coefficients in [phase])"
-                )
-            else:
-                fields[f"{name}_CORR"] = rays[name] + np.float32(db_deg) * path_deg
+        losses = bands.losses_db_deg(stream, self._settings)
+        if "DBZH" in rays.fields and losses.dbzh is not None:
+            fields["DBZH_CORR"] = rays["DBZH"] + np.float32(losses.dbzh) * path_deg
+        if "ZDR" in rays.fields and losses.heavy_zdr is not None:
+            dbz = fields["DBZH_CORR"] if "DBZH_CORR" in fields else plane(rays, "DBZH")
+            fields["ZDR_CORR"] = _corrected_zdr(plane(rays, "ZDR"), path_deg, dbz, *losses[1:])
+        wanted = {f"{name}_CORR" for name in ("DBZH", "ZDR") if name in rays.fields} & self._needed
+        if wanted - fields.keys():
+            context.note(
+                "no correction for rain attenuation: the wavelength is unknown or outside "
+                "S, C and X band (set radar.wavelength_m, or the coefficients in [phase])"
+            )
         rays.fields.update({name: fields[name] for name in fields if name in self._needed})
 
 
@@ -66,8 +71,45 @@ def _rain_kdp(rays: Rays) -> Floats:
     It only sets the length of the fit's window. More than 55 dBZ is taken to be hail.
     """
     at_50_dbz = 1.5 * 0.107 / max(rays.info.stream.radar.wavelength_m or 0.053, 0.02)
-    above_50_db = np.clip(plane(rays, "DBZH"), -50, 55) - np.float32(50)
-    return np.float32(at_50_dbz) * np.exp(np.float32(0.085 * np.log(10)) * above_50_db)
+    logarithm = _log_rain_kdp(plane(rays, "DBZH"), math.log(at_50_dbz))
+    return np.exp(logarithm, out=logarithm)  # numpy's exp is vectorised, and numba's is not
+
+
+@kernel
+def _log_rain_kdp(dbz: Floats, at_50_dbz: float) -> Floats:
+    logarithm = np.empty_like(dbz)
+    for ray in range(len(dbz)):
+        for gate in range(dbz.shape[1]):
+            above_db = dbz[ray, gate] - np.float32(50)
+            above_db = np.float32(5) if above_db > 5 else above_db
+            above_db = np.float32(-100) if above_db < -100 else above_db
+            logarithm[ray, gate] = np.float32(at_50_dbz) + _NEPERS_PER_DB * above_db
+    return logarithm
+
+
+@kernel
+def _corrected_zdr(
+    zdr_db: Floats, path_deg: Floats, dbz: Floats, light_db_deg: float, heavy_db_deg: float
+) -> Floats:
+    """Each degree of the path costs what the rain in its own gate takes; unknown rain, the mean."""
+    corrected = np.empty_like(zdr_db)
+    zero, one = np.float32(0), np.float32(1)
+    per_db = np.float32(1 / (bands.HEAVY_DBZ - bands.LIGHT_DBZ))
+    light, extra = np.float32(light_db_deg), np.float32(heavy_db_deg - light_db_deg)
+    for ray in range(len(zdr_db)):
+        path, out = path_deg[ray], corrected[ray]
+        for gate in range(len(out)):
+            share = (dbz[ray, gate] - np.float32(bands.LIGHT_DBZ)) * per_db
+            share = zero if share < 0 else one if share > 1 else share
+            out[gate] = np.float32(0.5) if np.isnan(share) else share
+        heavy_deg = before_deg = zero
+        for gate in range(len(out)):
+            heavy_deg += out[gate] * (path[gate] - before_deg)
+            out[gate], before_deg = heavy_deg, path[gate]
+        for gate in range(len(out)):
+            heavy_deg = min(max(out[gate], zero), path[gate])
+            out[gate] = zdr_db[ray, gate] + light * path[gate] + extra * heavy_deg
+    return corrected
 
 
 @kernel

@@ -190,9 +190,16 @@ def _slope(own: Floats, side: Side, quantity: int, span: _Span, period_deg: floa
             blend = first[gate] + share * (second[gate] - first[gate])
             slope[gate] = ((nearer[gate] if np.isnan(blend) else blend) - own[gate]) * per_deg
         return slope
+    period, large = np.float32(period_deg), 0
     for gate in range(gates):
-        blend = first[gate] + share * wrap(float(second[gate] - first[gate]), period_deg)
+        step = second[gate] - first[gate]
+        blend = first[gate] + share * (step - period * np.rint(step / period))
         slope[gate] = (nearer[gate] if np.isnan(blend) else blend) - own[gate]
+        large += abs(slope[gate]) > period * np.float32(0.25)
+    if not large:
+        for gate in range(gates):
+            slope[gate] *= per_deg
+        return slope
     # Two rays start in step and drift apart, so the difference is followed past half a period,
     # while a fold or an error of unfolding in either ray drops out.
     folds_deg = usual_deg = 0.0

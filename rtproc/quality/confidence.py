@@ -1,7 +1,10 @@
 """Confidence from 0 to 1: 2 to the power of minus the sum of (error / tolerance)².
 
 One error at its tolerance gives 0.5. An error that cannot be estimated is never counted as zero.
+The errors are too rough to be trusted to cancel, so each counts on its own.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,83 +12,183 @@ from numpy.typing import NDArray
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Fields, Floats, Rays
 from rtproc.model.settings import Settings
-from rtproc.model.settings.quality import QualitySettings
-from rtproc.phase.bands import attenuation_db_deg
-from rtproc.phase.profiles import half_window, kernel, running_mean
+from rtproc.phase.bands import losses_db_deg
+from rtproc.phase.profiles import half_window, kernel, plane, running_mean
 
 QUALIFIED = {"CONF_ZDR": ("ZDR", "ZDR_CORR"), "CONF_KDP": ("KDP",), "CONF_RHOHV": ("RHOHV",)}
 _UNKNOWN = 0.25  # the doubt for an error that cannot be estimated: half its tolerance
 _WINDOW_KM = 5.0  # a bias of PHIDP spoils KDP over the length that the fit averages
-# Root mean square bias for each unit of `_mixture`, in a simulated melting layer.
-_ZDR_DB_PER_MIXTURE, _RHOHV_PER_MIXTURE = 8.0, 0.4
 _DELTA_DEG = 10.0  # backscatter phase is never removed exactly
-_UNKNOWN_BAND_DB_DEG = 0.02  # as at C band
+_UNKNOWN_BAND_DB_DEG = 0.02  # as in heavy rain at C band
 _NO_AZIMUTH, _NO_ELEVATION = int(Flag.NO_AZIMUTH_GRADIENT), int(Flag.NO_ELEVATION_GRADIENT)
 _SPOILED = int(Flag.SATURATED | Flag.SECOND_TRIP | Flag.SECOND_NOTCH)
-_BLOCK_GATES = 32_768  # rays are taken a few at a time, so that the arithmetic stays in the cache
+# A mixture's bias for each unit by which RHOHV falls short, in a simulated melting layer. That of
+# ZDR is largest on the layer's flanks, where RHOHV has hardly begun to fall, so it levels off.
+_ZDR_DB_PER_MIXTURE, _MOST_MIXTURE_DB, _RHOHV_PER_MIXTURE = 25.0, 0.25, 0.4
+_PURE_RHOHV = (0.97, 0.99)  # the limits of what counts as a radar's unmixed echo
+
+
+class _Term(NamedTuple):
+    """Adds (error × scale)² to the doubt, or `unknown` where the error is NaN."""
+
+    error: Floats  # [ray, gate], or one ray that stands for all
+    scale: np.float32
+    unknown: np.float32
 
 
 def confidence(sweep: Rays, beamwidth_deg: float, settings: Settings) -> dict[str, Floats]:
     """The confidence of each of ZDR, KDP and RHOHV that the sweep has, from its other indices."""
-    stream, limits = sweep.info.stream, settings.quality
-    results = {
-        name: np.empty((len(sweep), sweep.gates), np.float32)
+    names = [
+        name
         for name, (moment, *_) in QUALIFIED.items()
         if moment in sweep.fields and name in settings.needed_fields
-    }
-    loss_db_deg = attenuation_db_deg(stream, settings)[1]
-    loss_db_deg = _UNKNOWN_BAND_DB_DEG if loss_db_deg is None else loss_db_deg
-    beam_km = (abs(sweep.range_m) / 1000 * np.radians(beamwidth_deg)).astype(np.float32)
-    reach = half_window(sweep, _WINDOW_KM)
-    step = max(_BLOCK_GATES // sweep.gates, 1)
-    for first in range(0, len(sweep) if results else 0, step):
-        rows = slice(first, first + step)
-        block = {name: values[rows] for name, values in sweep.fields.items()}
-        shared = _shared_doubt(block, beam_km, limits)
-        if "RHOHV" in block:
-            block["mixture"] = _mixture(
-                np.require(block["RHOHV"], np.float32, ["C", "W"]), beam_km, reach
-            )
-        for name, result in results.items():
-            if name == "CONF_ZDR":
-                doubt = _zdr_doubt(block, loss_db_deg, limits)
-            elif name == "CONF_KDP":
-                doubt = _kdp_doubt(block, reach, limits)
-            else:
-                doubt = _rhohv_doubt(block, limits)
-            no_moment = 0 * block[QUALIFIED[name][0]]  # NaN where there is nothing to judge
-            exponent = np.minimum(doubt + shared, 60) + no_moment
-            np.exp(np.float32(-np.log(2)) * exponent, out=result[rows])
+    ]
+    if not names:
+        return {}
+    judge = _Judge(sweep, beamwidth_deg, settings)
+    terms = {"CONF_ZDR": judge.zdr, "CONF_KDP": judge.kdp, "CONF_RHOHV": judge.rhohv}
+    shared = judge.shared_doubt()
+    results = {}
+    for name in names:
+        exponent = _exponent(shared, terms[name](), plane(sweep, QUALIFIED[name][0]))
+        results[name] = np.exp(exponent, out=exponent)
     return results
 
 
-def _shared_doubt(block: Fields, beam_km: Floats, limits: QualitySettings) -> Floats:
-    doubt = _flagged_doubt(np.require(block["FLAGS"], None, ["C", "W"]), beam_km)
-    if "SNRH" in block:
+# One length for every moment's terms, so that `_exponent` is compiled once.
+_Terms = tuple[_Term, _Term, _Term, _Term, _Term, _Term, _Term]
+
+
+class _Judge:
+    """Which errors count against each moment of one sweep."""
+
+    def __init__(self, sweep: Rays, beamwidth_deg: float, settings: Settings) -> None:
+        self._sweep, self._settings, self._limits = sweep, settings, settings.quality
+        self._beam_km = (abs(sweep.range_m) / 1000 * np.radians(beamwidth_deg)).astype(np.float32)
+        self._reach = half_window(sweep, _WINDOW_KM)
+        self._nowhere = np.full((1, sweep.gates), np.nan, np.float32)
+        self._nothing = self._term(None, 1.0, 0.0)
+        self._mixture = None
+        if "RHOHV" in sweep.fields:
+            rhohv = plane(sweep, "RHOHV")
+            self._mixture = _mixture(rhohv, _pure_rhohv(sweep), self._beam_km, self._reach)
+
+    def shared_doubt(self) -> Floats:
+        flags = np.require(self._sweep["FLAGS"], None, "CW")
+        if "SNRH" not in self._sweep.fields:
+            return _add_flagged(np.zeros(flags.shape, np.float32), flags, self._beam_km)
         # An error in the noise level biases the moments in proportion to noise over signal.
-        short_db = np.clip(np.float32(limits.snr_db) - block["SNRH"], -100, 30)
-        _add_square(doubt, np.exp(np.float32(np.log(10) / 10) * short_db), 1.0, _UNKNOWN)
-    return doubt
+        doubt = np.float32(self._limits.snr_db) - plane(self._sweep, "SNRH")
+        np.clip(doubt, -100, 30, out=doubt)
+        doubt *= np.float32(np.log(10) / 5)
+        return _add_flagged(np.exp(doubt, out=doubt), flags, self._beam_km)
+
+    def zdr(self) -> _Terms:
+        bias_db, mixture_db = self._limits.zdr_bias_db, None
+        if self._mixture is not None:
+            mixture_db = self._mixture * np.float32(_ZDR_DB_PER_MIXTURE)
+            np.minimum(mixture_db, _MOST_MIXTURE_DB * np.minimum(self._beam_km, 1), out=mixture_db)
+        antenna, coupling = (
+            self._field(name, bias_db) if name in self._sweep.fields else self._nothing
+            for name in ("ANT_ZDR", "XPOL_ZDR")
+        )
+        return (
+            *self._scatter("SD_ZDR", self._limits.zdr_sd_db),
+            self._field("NBF_ZDR", bias_db),
+            self._term(mixture_db, bias_db),
+            antenna,
+            coupling,
+            self._attenuation(),
+        )
+
+    def kdp(self) -> _Terms:
+        sweep, limits, nearby_deg = self._sweep, self._limits, None
+        if "NBF_PHIDP" in sweep.fields:
+            nearby_deg = _largest_nearby(abs(plane(sweep, "NBF_PHIDP")), self._reach)
+        # Rain never turns the phase back. A dip that noise cannot explain has a false peak too.
+        dip = np.float32(-2) * plane(sweep, "SD_KDP")
+        dip -= sweep["KDP"]
+        dip = _largest_nearby(np.fmax(dip, np.float32(0), out=dip), self._reach)
+        return (
+            *self._scatter("SD_KDP", limits.kdp_sd_deg_km),
+            self._term(nearby_deg, limits.phidp_bias_deg),
+            self._field("DELTA", _DELTA_DEG),
+            self._term(dip, limits.kdp_sd_deg_km / 2),
+            self._nothing,
+            self._nothing,
+        )
+
+    def rhohv(self) -> _Terms:
+        limits, xi = self._limits, self._sweep.fields.get("NBF_XI")
+        return (
+            *self._scatter("SD_RHOHV", limits.rhohv_sd),
+            self._term(None if xi is None else 1 - xi, limits.rhohv_bias),
+            self._term(self._mixture, limits.rhohv_bias / _RHOHV_PER_MIXTURE),
+            self._nothing,
+            self._nothing,
+            self._nothing,
+        )
+
+    def _attenuation(self) -> _Term:
+        """What the correction may have missed; or, where there is none, the whole loss."""
+        sweep, bias_db = self._sweep, self._limits.zdr_bias_db
+        if "ZDR_CORR" in sweep.fields:
+            share = max(self._limits.attenuation_share, 1e-9)
+            return self._term(sweep["ZDR_CORR"] - sweep["ZDR"], bias_db / share)
+        if "PHIDP_PROP" not in sweep.fields:
+            return self._term(None, 1.0)
+        losses = losses_db_deg(sweep.info.stream, self._settings)
+        db_deg = _UNKNOWN_BAND_DB_DEG if losses.heavy_zdr is None else losses.heavy_zdr
+        return self._term(np.maximum(sweep["PHIDP_PROP"], 0), bias_db / max(db_deg, 1e-9))
+
+    def _scatter(self, name: str, tolerance: float) -> tuple[_Term, _Term]:
+        """A standard error. Without one, a low RHOHV still says that it is large."""
+        if name in self._sweep.fields:
+            return self._field(name, tolerance, 1.0), self._nothing
+        unknown, rhohv = self._term(None, 1.0), self._sweep.fields.get("RHOHV")
+        if rhohv is None:
+            return unknown, self._nothing
+        return unknown, self._term(np.maximum(1 - rhohv, 0), 0.15)
+
+    def _field(self, name: str, tolerance: float, unknown: float = _UNKNOWN) -> _Term:
+        return self._term(self._sweep.fields.get(name), tolerance, unknown)
+
+    def _term(self, error: Floats | None, tolerance: float, unknown: float = _UNKNOWN) -> _Term:
+        error = self._nowhere if error is None else np.require(error, np.float32, "CW")
+        return _Term(error, np.float32(1 / tolerance), np.float32(unknown))
+
+
+def _pure_rhohv(sweep: Rays) -> float:
+    """A little under what this radar reads in its purest echo, since antennas differ in that."""
+    some, gates = sweep["RHOHV"][:: 1 + len(sweep) // 90], sweep.gates // 16 * 16
+    means = some[:, :gates].reshape(-1, 16).mean(axis=1)
+    means = means[means > 0.9]
+    if not len(means):
+        return _PURE_RHOHV[1]
+    return float(np.clip(np.percentile(means, 90) - 0.004, *_PURE_RHOHV))
 
 
 @kernel
-def _flagged_doubt(flags: NDArray[np.uint32], beam_km: Floats) -> Floats:
-    doubt = np.empty(flags.shape, np.float32)
+def _add_flagged(doubt: Floats, flags: NDArray[np.uint32], beam_km: Floats) -> Floats:
+    zero, one = np.float32(0), np.float32(1)
+    blind = np.empty_like(beam_km)
+    for gate in range(len(blind)):
+        # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
+        blind[gate] = min(_UNKNOWN + (beam_km[gate] * 0.5) ** 2, 1.0)
     for ray in range(len(flags)):
-        for gate in range(len(beam_km)):
-            # A usual gradient brings a bias to its tolerance once the beam is about 2 km wide.
-            blind = min(_UNKNOWN + (beam_km[gate] * 0.5) ** 2, 1.0)
-            marks = flags[ray, gate]
-            total = (blind if marks & _NO_AZIMUTH else 0.0) + (
-                blind if marks & _NO_ELEVATION else 0.0
-            )
-            doubt[ray, gate] = total + (1.0 if marks & _SPOILED else 0.0)
+        marks, totals = flags[ray], doubt[ray]
+        for gate in range(len(blind)):
+            mark, total, unseen = marks[gate], totals[gate], blind[gate]
+            total = np.float32(_UNKNOWN) if np.isnan(total) else total
+            total += unseen if mark & _NO_AZIMUTH else zero
+            total += unseen if mark & _NO_ELEVATION else zero
+            totals[gate] = total + (one if mark & _SPOILED else zero)
     return doubt
 
 
 @kernel
-def _mixture(rhohv: Floats, beam_km: Floats, half: int) -> Floats:
-    """How far RHOHV falls short of rain's, counted in full once the beam is 1 km wide.
+def _mixture(rhohv: Floats, pure: float, beam_km: Floats, half: int) -> Floats:
+    """How far RHOHV falls short of an unmixed echo's, counted in full once the beam is 1 km wide.
 
     Gradients between tilts miss a layer thinner than the beam, above all the melting layer
     (Ryzhkov 2007, section 4). But a beam that holds unlike scatterers has a low RHOHV.
@@ -94,82 +197,56 @@ def _mixture(rhohv: Floats, beam_km: Floats, half: int) -> Floats:
     for ray in range(len(rhohv)):
         mean, out = running_mean(rhohv[ray], half, 1), mixture[ray]
         for gate in range(len(mean)):
-            out[gate] = (0 if mean[gate] > 0.99 else 0.99 - mean[gate]) * min(beam_km[gate], 1)
+            short = np.float32(pure) - mean[gate]
+            out[gate] = (np.float32(0) if short < 0 else short) * min(beam_km[gate], np.float32(1))
     return mixture
 
 
-def _zdr_doubt(block: Fields, loss_db_deg: float, limits: QualitySettings) -> Floats:
-    doubt = _scatter(block, "SD_ZDR", limits.zdr_sd_db)
-    # These estimates are too rough to be trusted to cancel, so each counts on its own.
-    for name in ("ANT_ZDR", "XPOL_ZDR"):
-        if name in block:
-            _add_square(doubt, block[name], limits.zdr_bias_db, _UNKNOWN)
-    _add(doubt, block.get("NBF_ZDR"), limits.zdr_bias_db)
-    _add(doubt, block.get("mixture"), limits.zdr_bias_db / _ZDR_DB_PER_MIXTURE)
-    if limits.attenuation_share * loss_db_deg > 0:
-        path_deg = np.maximum(block["PHIDP_PROP"], 0) if "PHIDP_PROP" in block else None
-        _add(doubt, path_deg, limits.zdr_bias_db / (limits.attenuation_share * loss_db_deg))
-    return doubt
-
-
-def _kdp_doubt(block: Fields, reach: int, limits: QualitySettings) -> Floats:
-    doubt = _scatter(block, "SD_KDP", limits.kdp_sd_deg_km)
-    nearby_deg = _largest_nearby(block["NBF_PHIDP"], reach) if "NBF_PHIDP" in block else None
-    _add(doubt, nearby_deg, limits.phidp_bias_deg)
-    _add(doubt, block.get("DELTA"), _DELTA_DEG)
-    return doubt
-
-
-def _rhohv_doubt(block: Fields, limits: QualitySettings) -> Floats:
-    doubt = _scatter(block, "SD_RHOHV", limits.rhohv_sd)
-    _add(doubt, 1 - block["NBF_XI"] if "NBF_XI" in block else None, limits.rhohv_bias)
-    _add(doubt, block["mixture"], limits.rhohv_bias / _RHOHV_PER_MIXTURE)
-    return doubt
-
-
-def _add(doubt: Floats, error: Floats | None, tolerance: float) -> None:
-    if error is None:
-        doubt += _UNKNOWN
-    else:
-        _add_square(doubt, error, tolerance, _UNKNOWN)
-
-
-def _scatter(block: Fields, name: str, tolerance: float) -> Floats:
-    """The doubt from a standard error. Without one, a low RHOHV still says that it is large."""
-    doubt = np.zeros(block["FLAGS"].shape, np.float32)
-    if name in block:
-        _add_square(doubt, block[name], tolerance, 1.0)
-        return doubt
-    if "RHOHV" in block:
-        _add_square(doubt, np.maximum(1 - block["RHOHV"], 0), 0.15, _UNKNOWN)
-    return doubt + np.float32(_UNKNOWN)
-
-
 @kernel
-def _add_square(doubt: Floats, error: Floats, tolerance: float, if_unknown: float) -> None:
-    scale, unknown = np.float32(1 / tolerance), np.float32(if_unknown)
-    for ray in range(len(doubt)):
-        total, errors = doubt[ray], error[ray]
+def _exponent(shared: Floats, terms: _Terms, moment: Floats) -> Floats:
+    """The natural logarithm of the confidence; NaN where there is no moment to judge."""
+    exponent = np.empty_like(shared)
+    for ray in range(len(shared)):
+        total, values, start = exponent[ray], moment[ray], shared[ray]
         for gate in range(len(total)):
-            ratio = errors[gate] * scale
-            total[gate] += unknown if np.isnan(ratio) else ratio * ratio
+            total[gate] = start[gate] + np.float32(0) * values[gate]
+        for error, scale, unknown in terms:
+            errors = error[ray % len(error)]
+            for gate in range(len(total)):
+                ratio = errors[gate] * scale
+                total[gate] += unknown if np.isnan(ratio) else ratio * ratio
+        for gate in range(len(total)):
+            doubt = np.float32(60) if total[gate] > 60 else total[gate]
+            total[gate] = np.float32(-np.log(2)) * doubt
+    return exponent
 
 
 @kernel
-def _largest_nearby(values: Floats, half: int) -> Floats:
-    """The largest size within `half` gates along the ray; NaN where the gate's own is unknown."""
-    largest = np.abs(values)
-    for ray in range(len(values)):
-        for shift in range(1, min(half + 1, values.shape[1])):
-            _raise_to(largest[ray], values[ray, shift:])
-            _raise_to(largest[ray, shift:], values[ray, :-shift])
-    return largest
+def _largest_nearby(sizes: Floats, half: int) -> Floats:
+    """Raises each size, in place, to the largest within `half` gates along the ray. NaN stays."""
+    gates, width = sizes.shape[1], 2 * half + 1
+    now, then = np.empty(gates + 2 * half, np.float32), np.empty(gates + 2 * half, np.float32)
+    for ray in range(len(sizes)):
+        own, middle = sizes[ray], now[half:]
+        now[:half], middle[gates:] = 0, 0
+        for gate in range(gates):
+            middle[gate] = own[gate] if own[gate] > 0 else np.float32(0)
+        covered = 1  # each pass doubles the stretch that `now` has the largest of
+        while covered < width:
+            shift = min(covered, width - covered)
+            covered += shift
+            _larger(now, now[shift:], then[: len(now) - covered + 1])
+            now, then = then, now
+        for gate in range(gates):
+            own[gate] = now[gate] + np.float32(0) * own[gate]
+    return sizes
 
 
 @kernel
-def _raise_to(largest: Floats, values: Floats) -> None:
-    for gate in range(len(values)):
-        largest[gate] = abs(values[gate]) if abs(values[gate]) > largest[gate] else largest[gate]
+def _larger(first: Floats, second: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        one, other = first[i], second[i]
+        out[i] = other if other > one else one
 
 
 def gate_by_confidence(fields: Fields, least: float) -> None:

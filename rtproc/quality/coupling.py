@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from rtproc.model.rays import Floats, Rays
 from rtproc.model.settings import Settings
 from rtproc.model.settings.antenna import CouplingSettings
+from rtproc.phase.profiles import plane
 
 Values = NDArray[np.float64]
 
@@ -103,24 +104,24 @@ def add_coupling_bound(rays: Rays, settings: Settings) -> None:
     fields, limits = rays.fields, settings.coupling
     if "ZDR" not in fields or "XPOL_ZDR" not in settings.needed_fields:
         return
-    zdr_db, simultaneous = fields["ZDR"], rays.info.stream.mode.sends_both
+    zdr_db, simultaneous = plane(rays, "ZDR"), rays.info.stream.mode.sends_both
     path_table, echo_table = _tables(limits, simultaneous, "PHIDP_PROP" in fields)
-    rhohv = fields.get("RHOHV")
-    if rhohv is None or limits.ldr_db is not None:
-        ldr = 10 ** ((-10.0 if limits.ldr_db is None else limits.ldr_db) / 10)
-        rhohv = np.full_like(zdr_db, 1 - 2 * ldr)
-    phidp_deg = fields["PHIDP_PROP"] if "PHIDP_PROP" in fields else np.zeros_like(zdr_db)
-    inputs = (np.require(field, np.float32, "CW") for field in (zdr_db, phidp_deg, rhohv))
-    fields["XPOL_ZDR"] = _look_up(path_table, echo_table, *inputs)
+    rhohv = plane(rays, "RHOHV")
+    if limits.ldr_db is not None:
+        rhohv = np.full_like(zdr_db, 1 - 2 * 10 ** (limits.ldr_db / 10))
+    fields["XPOL_ZDR"] = _look_up(path_table, echo_table, zdr_db, plane(rays, "PHIDP_PROP"), rhohv)
 
 
 @functools.lru_cache(maxsize=8)
 def _tables(limits: CouplingSettings, simultaneous: bool, has_phidp: bool) -> tuple[Floats, Floats]:
     """Bounds against ZDR and ΦDP for the feed and the path, and against ZDR and Ldr."""
     zdr_db = (_ZDR_FIRST_DB + _ZDR_STEP_DB * np.arange(_ZDR_COUNT))[:, None]
-    path = worst_bias(
-        zdr_db, _PHIDP_STEP_DEG * np.arange(_PHIDP_COUNT), limits, simultaneous
-    ).zdr_db
+    path, phidp_deg = (
+        np.empty((_ZDR_COUNT, _PHIDP_COUNT)),
+        _PHIDP_STEP_DEG * np.arange(_PHIDP_COUNT),
+    )
+    path[::2] = worst_bias(zdr_db[::2], phidp_deg, limits, simultaneous).zdr_db
+    path[1::2] = (path[:-1:2] + path[2::2]) / 2  # it changes slowly with ZDR
     if not has_phidp:
         path[:] = path.max(axis=1, keepdims=True)
     # IV.26 solved for the bias at a measured ZDR. Sent alternately, H and V do not mix this way.
@@ -129,33 +130,45 @@ def _tables(limits: CouplingSettings, simultaneous: bool, has_phidp: bool) -> tu
     return path.astype(np.float32), echo.astype(np.float32)
 
 
-@numba.njit(inline="always")
-def _between(table: Floats, row: float, column: float) -> float:
-    """Bilinear, and held at the table's edges."""
-    row = min(max(row, 0.0), table.shape[0] - 1.001)
-    column = min(max(column, 0.0), table.shape[1] - 1.001)
-    i, j = np.uint32(row), np.uint32(column)  # unsigned spares the test for negative indices
-    low = table[i, j] + (column - j) * (table[i, j + 1] - table[i, j])
-    high = table[i + 1, j] + (column - j) * (table[i + 1, j + 1] - table[i + 1, j])
-    return low + (row - i) * (high - low)
-
-
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"arcp"})
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"arcp", "contract"})
 def _look_up(
     path_table: Floats, echo_table: Floats, zdr_db: Floats, phidp_deg: Floats, rhohv: Floats
 ) -> Floats:
-    bound = np.full(zdr_db.shape, np.nan, np.float32)
-    for ray in range(zdr_db.shape[0]):
-        path_deg = 0.0  # a gate with no phase of its own lies behind the last one that had
-        for gate in range(zdr_db.shape[1]):
-            if np.isfinite(phidp_deg[ray, gate]):
-                path_deg = phidp_deg[ray, gate]
-                if path_deg > 720:
-                    path_deg %= 720
-            if np.isfinite(zdr_db[ray, gate]):
-                row = (zdr_db[ray, gate] - _ZDR_FIRST_DB) / _ZDR_STEP_DB
-                # Tumbling scatterers have RHOHV = 1 - 2 Ldr (III.48); aligned ones less Ldr.
-                ldr = (1 - rhohv[ray, gate]) / 2 if np.isfinite(rhohv[ray, gate]) else 1.0
-                from_path = _between(path_table, row, path_deg / _PHIDP_STEP_DEG)
-                bound[ray, gate] = from_path + _between(echo_table, row, ldr / _LDR_STEP)
+    bound = np.empty(zdr_db.shape, np.float32)
+    gates = zdr_db.shape[1]
+    work = np.empty((3, gates), np.float32)
+    rows, paths, ldrs = work[0], work[1], work[2]
+    for ray in range(len(zdr_db)):
+        path_deg = np.float32(0)  # a gate with no phase of its own lies behind the last that had
+        for gate in range(gates):
+            path_deg = phidp_deg[ray, gate] if np.isfinite(phidp_deg[ray, gate]) else path_deg
+            paths[gate] = path_deg
+        for gate in range(gates):
+            turns = np.floor(max(paths[gate], np.float32(0)) / np.float32(720))
+            paths[gate] = (paths[gate] - np.float32(720) * turns) / np.float32(_PHIDP_STEP_DEG)
+            rows[gate] = (zdr_db[ray, gate] - np.float32(_ZDR_FIRST_DB)) / np.float32(_ZDR_STEP_DB)
+            # Tumbling scatterers have RHOHV = 1 - 2 Ldr (III.48); aligned ones less Ldr.
+            ldr = (np.float32(1) - rhohv[ray, gate]) / np.float32(2 * _LDR_STEP)
+            ldrs[gate] = np.float32(_LDR_COUNT) if np.isnan(ldr) else ldr
+            bound[ray, gate] = np.float32(0) * zdr_db[ray, gate]  # NaN where there is no ZDR
+        _add_bilinear(path_table, rows, paths, bound[ray])
+        _add_bilinear(echo_table, rows, ldrs, bound[ray])
     return bound
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+def _add_bilinear(table: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
+    """Held at the table's edges."""
+    zero, width, flat = np.float32(0), np.uint64(table.shape[1]), table.ravel()
+    last_row, last_column = np.float32(len(table) - 1.001), np.float32(width - 1.001)
+    for gate in range(len(out)):
+        if np.isnan(out[gate]):
+            continue
+        row = min(rows[gate] if rows[gate] > 0 else zero, last_row)
+        column = min(columns[gate] if columns[gate] > 0 else zero, last_column)
+        i, j = np.int32(row), np.int32(column)
+        at = np.uint64(i) * width + np.uint64(j)  # unsigned spares the test for negative indices
+        share, beside = column - np.float32(j), at + np.uint64(1)
+        low = flat[at] + share * (flat[beside] - flat[at])
+        high = flat[at + width] + share * (flat[beside + width] - flat[at + width])
+        out[gate] += low + (row - np.float32(i)) * (high - low)

@@ -177,16 +177,27 @@ def test_a_ray_that_starts_in_the_middle_of_rain_keeps_the_phase_before_it():
 
 
 @pytest.mark.parametrize(
-    ("band", "alpha", "beta"), [("S", 0.02, 0.004), ("C", 0.08, 0.02), ("X", 0.28, 0.05)]
+    ("band", "alpha", "light", "heavy"),
+    [("S", 0.02, 0.0025, 0.004), ("C", 0.08, 0.006, 0.02), ("X", 0.28, 0.03, 0.05)],
 )
-def test_attenuation_is_corrected_by_band(band, alpha, beta):
+def test_attenuation_is_corrected_by_band(band, alpha, light, heavy):
     rays = measure(replace(STORM, wavelength_m=BANDS[band]), 30, seed=24)
     rays["PHIDP"][:, 380:] = np.nan  # reflectivity beyond the last phase is still behind the rain
     processed(rays)
-    for name, db_deg in (("DBZH", alpha), ("ZDR", beta)):
-        path_deg = (rays[f"{name}_CORR"] - rays[name]) / db_deg
-        assert path_deg.min() >= 0
-        assert_allclose(path_deg.mean(axis=0), STORM.propagation_deg, atol=4)
+    path_deg = (rays["DBZH_CORR"] - rays["DBZH"]) / alpha
+    assert path_deg.min() >= 0
+    assert_allclose(path_deg.mean(axis=0), STORM.propagation_deg, atol=4)
+    db_deg = np.interp(rays["DBZH_CORR"], (40, 50), (light, heavy))
+    loss_db = np.cumsum(db_deg * np.diff(path_deg, prepend=0), axis=1)
+    loss_db = np.clip(loss_db, light * path_deg, heavy * path_deg)
+    assert_allclose(rays["ZDR_CORR"] - rays["ZDR"], loss_db, atol=1e-3)
+
+
+def test_a_sites_coefficient_holds_at_every_reflectivity():
+    settings = Settings.model_validate({"phase": {"differential_attenuation_db_deg": 0.01}})
+    rays = processed(measure(STORM, 2, seed=24), settings)
+    loss_db = 0.01 * np.maximum(rays["PHIDP_PROP"], 0)
+    assert_allclose(rays["ZDR_CORR"] - rays["ZDR"], loss_db, atol=1e-5)
 
 
 def test_no_correction_is_invented_for_an_unknown_band():

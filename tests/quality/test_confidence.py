@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import maximum_filter1d
 
-from rtproc.bench.accuracy_confidence import caught, error_by_confidence
+from rtproc.bench.accuracy_confidence import caught, error_by_confidence, zdr_bias_db
 from rtproc.bench.accuracy_indices import INDICES, tracking
 from rtproc.bench.squall_line import SCENES, Case
 from rtproc.model.flags import Flag
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Radar
+from rtproc.quality.confidence import _largest_nearby
 from rtproc.quality.volume import VolumeQuality
 from tests.quality.volumes import finals, linear, sweep, tilts
 
@@ -42,7 +44,10 @@ def confidences(moments, elevations=(0.5, 1.5), **sections):
         (perfect(SD_RHOHV=0.03), (1, 1, 0.5)),
         (perfect(XPOL_ZDR=0.2, SD_ZDR=1), (0.25, 1, 1)),
         (perfect(SNRH=5), (0.5, 0.5, 0.5)),
-        (perfect(PHIDP_PROP=50), (0.5, 1, 1)),  # 0.004 dB a degree at S band
+        (perfect(PHIDP_PROP=50), (0.5, 1, 1)),  # uncorrected, 0.004 dB a degree at S band
+        (perfect(PHIDP_PROP=50, ZDR_CORR=1 + 0.2 / 0.3), (0.5, 1, 1)),
+        (perfect(KDP=-0.4), (1, 0.5, 1)),
+        (perfect(KDP=-1.6, SD_KDP=0.8), (1, 0.5, 1)),  # noise explains that dip
         (perfect(DELTA=-10), (1, 0.5, 1)),
         (perfect((9.634, -1, 0)), (0.5, 1, 1)),  # NBF_ZDR is -0.2 dB
         (perfect((0, 0, 38.36)), (1, 1, 0.5)),  # NBF_XI is 0.98
@@ -55,7 +60,7 @@ def test_each_error_halves_the_confidence_at_its_tolerance(moments, expected):
 
 def test_a_site_sets_the_tolerances():
     quality = {"zdr_bias_db": 0.1, "attenuation_share": 0.25}
-    assert confidences(perfect(PHIDP_PROP=100), quality=quality)[0] == pytest.approx(0.5)
+    assert confidences(perfect(ZDR_CORR=1.4), quality=quality)[0] == pytest.approx(0.5)
 
 
 def test_the_antenna_counts():
@@ -95,7 +100,21 @@ def test_what_is_unknown_lowers_the_confidence():
 def test_a_mixture_matters_more_in_a_wide_beam():
     result = finals(tilts(perfect(RHOHV=0.95), [0.5, 1.5], spacing_m=1000))[0]
     near, far = result["CONF_ZDR"][4, [0, -1]]
-    assert near > 0.9 and far < 0.25
+    assert near > 0.9 and far < 0.4
+
+
+def test_a_radar_whose_purest_rain_reads_low_is_not_doubted_for_that():
+    result = finals(tilts(perfect(RHOHV=0.98), [0.5, 1.5], spacing_m=1000))[0]
+    assert result["CONF_ZDR"].min() > 0.99 and result["CONF_RHOHV"].min() > 0.99
+
+
+@pytest.mark.parametrize(("gates", "half"), [(1, 0), (3, 5), (40, 1), (40, 10), (100, 16)])
+def test_the_largest_nearby(gates, half):
+    random = np.random.default_rng(gates)
+    sizes = np.where(random.random((3, gates)) < 0.2, np.nan, random.random((3, gates)))
+    sizes = sizes.astype(np.float32)
+    expected = maximum_filter1d(np.nan_to_num(sizes), 2 * half + 1, mode="constant") + 0 * sizes
+    assert_array_equal(_largest_nearby(sizes, half), expected)
 
 
 def test_gating_removes_doubtful_gates_from_copies():
@@ -122,12 +141,18 @@ def test_indices_track_the_true_bias_in_rain(case):
         assert correlation > 0.6 and 0.35 < slope < 1.1, index
 
 
-@pytest.mark.parametrize("moment", ["ZDR", "KDP", "RHOHV"])
+@pytest.mark.parametrize("moment", ["ZDR_CORR", "KDP", "RHOHV"])
 def test_error_falls_as_confidence_rises(case, moment):
     lowest, *_, highest = (rms for rms, _ in error_by_confidence(case, moment))
     assert highest < lowest / 2
 
 
 def test_biased_zdr_is_caught_far_more_often_than_sound_zdr(case):
-    biased = abs(case.beam("ZDR") - case.axis("ZDR_CORR")) > 0.2
-    assert caught(case.found("CONF_ZDR"), biased) > 0.5
+    biased = abs(zdr_bias_db(case, "ZDR")) > 0.2
+    assert caught(case.judged_with(attenuation_share=1.0).found("CONF_ZDR"), biased) > 0.5
+
+
+def test_most_gates_that_the_correction_leaves_biased_fall_below_a_half(case):
+    biased, confidence = abs(zdr_bias_db(case, "ZDR_CORR")) > 0.2, case.found("CONF_ZDR")
+    assert np.mean(confidence[biased] < 0.5) > 0.8
+    assert np.mean(confidence > 0.5) > 0.2  # and the field is not simply zero behind the line

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rtproc.bench.accuracy_indices import lowest_tilt, valley
+from rtproc.bench.accuracy_kdp import light_rain_zdr_db
 from rtproc.bench.phase_profiles import RANGE_KM, bell, measure, rain
 from rtproc.files.read import read_volumes
 from rtproc.model.errors import InputError
@@ -56,6 +57,9 @@ def test_jma_agrees_with_the_operator(data):
     ours, theirs = result["KDP"][gates], before["KDP"][gates]
     assert np.isfinite(ours).mean() > 0.99
     assert abs(np.nanmean(ours - theirs)) < 0.03 and np.nanstd(ours - theirs) < 0.2
+    # Light rain has one ZDR, whatever lies before it. Uncorrected, it loses 0.3 dB by 75°.
+    near_db, far_db = (light_rain_zdr_db(result, "ZDR_CORR", *span) for span in ((0, 15), (60, 90)))
+    assert abs(far_db - near_db) < 0.2
     assert said(result, "assume 1°") and said(result, "no standard errors")
     assert (result["FLAGS"][gates] & int(Flag.NO_ELEVATION_GRADIENT)).all()
 

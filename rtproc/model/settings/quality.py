@@ -23,7 +23,7 @@ class PhaseSettings(Section):
         None, "Reflectivity lost per degree of PHIDP. Default: by band.", 0.08, ge=0, le=5
     )
     differential_attenuation_db_deg: float | None = setting(
-        None, "ZDR lost per degree of PHIDP. Default: by band.", 0.02, ge=0, le=5
+        None, "ZDR lost per degree of PHIDP. Default: by band and reflectivity.", 0.02, ge=0, le=5
     )
 
 
@@ -42,9 +42,9 @@ class QualitySettings(Section):
     rhohv_sd: float = _tolerance(0.03, "Standard error of RHOHV.")
     snr_db: float = setting(5.0, "Signal-to-noise ratio.", ge=-50, le=50)
     attenuation_share: float = setting(
-        1.0,
-        "Share of the differential attenuation that counts as bias: 1 judges ZDR, about 0.3 "
-        "judges ZDR_CORR.",
+        0.3,
+        "Share of the attenuation correction that counts as bias: 0.3 judges ZDR_CORR, and 1 "
+        "judges ZDR.",
         ge=0,
         le=1,
     )

@@ -51,7 +51,8 @@ def main_lobe_ratio(
         np.float32(widening[0, 1]),
         np.float32(width_deg),
     )
-    return gain - np.float32(0.5) * np.log(spread), coverage
+    gain -= np.multiply(np.log(spread, out=spread), np.float32(0.5), out=spread)
+    return gain, coverage
 
 
 def _along(target: Scan, width_deg: float, motion: Motion) -> list[Neighbour]:

@@ -67,9 +67,10 @@ class ReflectivityVolume:
             ratio = ratio * np.maximum(1 - side, 0) + other_side / np.maximum(side, 1)
             log_ratio = np.log(np.maximum(ratio, 1e-4))
             coverage = np.minimum(coverage * main + side_covered, 1)
-        blank = dbz * np.float32(0)  # NaN where there is no echo
+        blank = np.multiply(dbz, np.float32(0), out=dbz)  # NaN where there is no echo
         blank[np.isnan(target.along_deg)] = np.nan
-        return log_ratio * _DB_PER_NEPER + blank, coverage + blank
+        log_ratio *= _DB_PER_NEPER
+        return np.add(log_ratio, blank, out=log_ratio), np.add(coverage, blank, out=coverage)
 
     def _around(self, target: Scan, width_deg: float) -> list[Scan]:
         """Scans of the target's kind; of those at one angle, the nearest to it in time."""

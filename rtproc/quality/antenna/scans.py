@@ -173,7 +173,7 @@ def look(
         along_drift / source.along_scale,
         first_m / source.gate_spacing_m,
         target.gate_spacing_m / source.gate_spacing_m,
-        1 / np.maximum(range_m, 1.0),
+        (1 / np.maximum(range_m, 1.0)).astype(np.float32),
         (target.floor_1km_dbz + _spreading_db(range_m))
         .clip(-_MOST_DBZ, _MOST_DBZ)
         .astype(np.float32),
@@ -187,10 +187,31 @@ def _decode(code: int, floor_dbz: float) -> Any:
     return np.float32(np.nan) if code == _NO_DATA else value
 
 
-@numba.njit(inline="always")
-def _in_range(row: NDArray[np.int16], gate: Any, share: float, floor_dbz: float) -> Any:
-    near = _decode(row[gate], floor_dbz)
-    return near + share * (_decode(row[gate + (share > 0)], floor_dbz) - near)
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _in_range(
+    row: NDArray[np.int16], first: float, step: float, floor_dbz: Floats, out: Floats
+) -> None:
+    """The row at places `first + step × i`, counted in its own gates; NaN beyond its ends."""
+    last, begin, end = len(row) - 1, 0, 0
+    if step == 1 and abs(first) < 1e6:  # as good as always, and this way it is vectorised
+        whole = int(np.floor(first))
+        share = np.float32(first - whole)
+        begin = min(max(-whole, 0), len(out))
+        end = max(min(last - whole, len(out)), begin)
+        near, far = row[begin + whole :], row[begin + whole + (share > 0) :]
+        floor, inner = floor_dbz[begin:], out[begin:end]
+        for i in range(len(inner)):
+            value = _decode(near[i], floor[i])
+            inner[i] = value + share * (_decode(far[i], floor[i]) - value)
+    for low, high in ((0, begin), (end, len(out))):
+        for i in range(low, high):
+            place, out[i] = first + i * step, np.nan
+            if -0.5 <= place <= last + 0.5:
+                place = min(max(place, 0.0), last)
+                gate = int(place)
+                value = _decode(row[gate], floor_dbz[i])
+                beyond = _decode(row[gate + (place > gate)], floor_dbz[i])
+                out[i] = value + (place - gate) * (beyond - value)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -203,40 +224,60 @@ def _resample(
     drift_deg_m: Values,
     first_gate: Values,
     gate_step: float,
-    per_range_m: Values,
+    per_range_m: Floats,
     floor_dbz: Floats,
 ) -> Floats:
     gates, last_gate = len(floor_dbz), codes.shape[1] - 1
     dbz = np.full((len(along_deg), gates), np.nan, np.float32)
+    turns = np.empty(gates, np.float32)  # from `along_deg`, by the drift
+    lows, highs = np.empty(gates, np.float32), np.empty(gates, np.float32)
     for ray in range(len(along_deg)):
-        if not np.isfinite(along_deg[ray] + drift_deg_m[ray] + first_gate[ray] + gate_step):
+        start_deg, drift, first = along_deg[ray], drift_deg_m[ray], first_gate[ray]
+        if not np.isfinite(start_deg + drift + first + gate_step):
             continue
-        at = min(max(np.searchsorted(ring_deg, along_deg[ray], "right") - 1, 0), len(ring_deg) - 2)
+        at = min(max(np.searchsorted(ring_deg, start_deg, "right") - 1, 0), len(ring_deg) - 2)
         # The commonest case by far: the next ray of the same sweep, with a few metres of drift.
-        still = abs(drift_deg_m[ray]) < 300 and abs(first_gate[ray]) < 0.02 and gate_step == 1
-        if still and ring_deg[at] == along_deg[ray]:
-            row = codes[ring_ray[at]]
-            for gate in range(min(gates, last_gate + 1)):
-                dbz[ray, gate] = _decode(row[gate], floor_dbz[gate])
+        if abs(drift) < 300 and abs(first) < 0.02 and gate_step == 1 and ring_deg[at] == start_deg:
+            _in_range(codes[ring_ray[at]], 0.0, 1.0, floor_dbz, dbz[ray, : last_gate + 1])
             continue
         for gate in range(gates):
-            place = first_gate[ray] + gate * gate_step
-            if not -0.5 <= place <= last_gate + 0.5:
-                continue
-            place = min(max(place, 0.0), last_gate)
-            angle = along_deg[ray] + min(max(drift_deg_m[ray] * per_range_m[gate], -45.0), 45.0)
-            while at > 0 and angle < ring_deg[at]:
+            turn = np.float32(drift) * per_range_m[gate]
+            turns[gate] = min(max(turn, np.float32(-45)), np.float32(45))
+        gate = 0
+        while gate < gates:  # a stretch at a time, whose air lay between the same two rays
+            while at > 0 and turns[gate] < ring_deg[at] - start_deg:
                 at -= 1
-            while at < len(ring_deg) - 2 and angle >= ring_deg[at + 1]:
+            while at < len(ring_deg) - 2 and turns[gate] >= ring_deg[at + 1] - start_deg:
                 at += 1
-            before, after = abs(angle - ring_deg[at]), abs(ring_deg[at + 1] - angle)
-            near = np.uint32(place)  # unsigned spares the test for negative indices
-            share = np.float32(place - near)
-            if before + after <= 2.5 * step_deg:
-                low = _in_range(codes[ring_ray[at]], near, share, floor_dbz[gate])
-                high = _in_range(codes[ring_ray[at + 1]], near, share, floor_dbz[gate])
-                dbz[ray, gate] = low + np.float32(before / (before + after)) * (high - low)
-            elif min(before, after) <= 0.6 * step_deg:  # the edge of a sector
-                row = codes[ring_ray[at + (after < before)]]
-                dbz[ray, gate] = _in_range(row, near, share, floor_dbz[gate])
+            low_deg, high_deg = ring_deg[at] - start_deg, ring_deg[at + 1] - start_deg
+            end = gate + 1
+            for stride in (64, 8, 1):  # the turn shrinks steadily with range
+                while end + stride <= gates and low_deg <= turns[end + stride - 1] < high_deg:
+                    end += stride
+            place, floor = first + gate * gate_step, floor_dbz[gate:]
+            _in_range(codes[ring_ray[at]], place, gate_step, floor, lows[: end - gate])
+            _in_range(codes[ring_ray[at + 1]], place, gate_step, floor, highs[: end - gate])
+            _between(lows, highs, turns[gate:], low_deg, high_deg, step_deg, dbz[ray, gate:end])
+            gate = end
     return dbz
+
+
+@numba.njit(inline="always")
+def _between(
+    lows: Floats,
+    highs: Floats,
+    turns: Floats,
+    low_deg: float,
+    high_deg: float,
+    step_deg: float,
+    out: Floats,
+) -> None:
+    if high_deg - low_deg <= 2.5 * step_deg:
+        origin, per_deg = np.float32(low_deg), np.float32(1 / (high_deg - low_deg))
+        for i in range(len(out)):
+            out[i] = lows[i] + (turns[i] - origin) * per_deg * (highs[i] - lows[i])
+        return
+    for i in range(len(out)):  # the edge of a sector
+        before, after = abs(turns[i] - low_deg), abs(high_deg - turns[i])
+        if min(before, after) <= 0.6 * step_deg:
+            out[i] = highs[i] if after < before else lows[i]
