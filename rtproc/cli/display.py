@@ -16,7 +16,7 @@ def command(
         typer.Argument(metavar="[ENDPOINT]", help="The service's [tcp://127.0.0.1:7551]."),
     ] = None,
     http: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where browsers connect [127.0.0.1:7553].")
+        str, typer.Option(metavar="HOST:PORT", help="Where browsers connect.")
     ] = "127.0.0.1:7553",
     config: Config = None,
     overrides: Overrides = None,

@@ -110,16 +110,16 @@ class Service:
         offsets = Offsets(settings, stats, lambda found: self._pipeline.stats.gauge(found))
         stack.callback(offsets.close)
         self._outlets: list[Outlet] = [self._publisher, recorder, offsets]
-        if self._http:
-            from rtproc.service.display.outlet import DisplayOutlet
-
-            self._outlets.append(DisplayOutlet(self._http, settings, self.subscribe))
-            stack.callback(self._outlets[-1].close)
         self._storage = None
         if settings.service.folder:
             self._storage = Storage(Path(settings.service.folder), settings, stats)
             stack.callback(self._storage.close)
             self._outlets.append(self._storage)
+        if self._http:
+            from rtproc.service.display.outlet import DisplayOutlet
+
+            self._outlets.append(DisplayOutlet(self._http, settings, self.subscribe))
+            stack.callback(self._outlets[-1].close)
         self._pipeline = Pipeline(settings, [o for o in self._outlets if isinstance(o, Sink)])
         stack.callback(self._pipeline.stop)
         self._pipeline.stats.on_damage = log_damage

@@ -154,7 +154,7 @@ def test_another_radar_clears_the_tilts():
 
 
 @pytest.mark.parametrize("limit_mib", [1, 4, 12])
-def test_memory_is_bounded_and_old_tilts_lose_rare_fields_first(limit_mib):
+def test_memory_is_bounded_and_high_tilts_lose_rare_fields_first(limit_mib):
     scans, alive = Scans(limit_mib * MIB), []
     scans.on_show = lambda: {"LDR"}
     for index in range(20):
@@ -166,6 +166,7 @@ def test_memory_is_bounded_and_old_tilts_lose_rare_fields_first(limit_mib):
     gc.collect(0)
     assert sum(array.nbytes for ref in alive if (array := ref()) is not None) <= limit_mib * MIB
     assert all({"DBZH", "LDR"} <= scan.versions.keys() for scan in scans.scans)
+    assert limit_mib == 1 or scans.scans[0].angle_deg == 0
     assert scans.scans[-1].trimmed == (limit_mib == 1)
     assert (len(scans.scans) == 20) == (limit_mib == 12)
 

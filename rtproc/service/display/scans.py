@@ -140,6 +140,10 @@ def _follows(scan: Scan, other: Scan) -> bool:
     return counted_later and a.start_ns > b.start_ns
 
 
+def _worth(scan: Scan) -> float:
+    return -scan.angle_deg if scan.family == "ppi" else -math.inf
+
+
 def _place(scan: Scan) -> tuple[object, ...]:
     radar = scan.info.stream.radar
     return radar.name, radar.site
@@ -207,14 +211,14 @@ class Scans:
         self.scans = tuple(self._fit(scans[-MAX_VOLUME_SWEEPS - 1 :]))
 
     def _fit(self, scans: list[Scan]) -> list[Scan]:
-        """Older tilts lose their rarer fields, then go. The newest whole sweep suffers last."""
+        """Sweeps lose their rarer fields, then go. Low tilts suffer late, and the newest last."""
         counted = scans if scans[-1].whole else scans[:-1]
-        sizes = self._sizes = {s: self._sizes.get(s) or s.size_bytes() for s in counted}
         # A sweep's rays wait here for a moment until it comes whole, and must not push tilts out.
         if len(counted) < len(scans) and counted and not counted[-1].whole:
             counted = counted[:-1]
+        sizes = self._sizes = {s: self._sizes.get(s) or s.size_bytes() for s in counted}
         shown = frozenset(self.on_show())
-        for group in (counted[:-1], counted[-1:]):
+        for group in (sorted(counted[:-1], key=_worth), counted[-1:]):
             for names in (_BASIC | shown, _LEAST | shown, None):
                 for scan in group:
                     if sum(sizes[other] for other in counted) <= self._limit_bytes:

@@ -9,7 +9,12 @@ import { em, prepare, short, ticks } from "./words.js";
 export function drawChart(canvas, { lines, xRange, yRange, xUnit, upright, level }) {
   const [width, height, size] = [canvas.clientWidth, canvas.clientHeight, em()];
   const pen = prepare(canvas);
-  const [left, right, top, bottom] = [2.7 * size, width - 0.3 * size, 0.5 * size, height - 1.4 * size];
+  const [left, right, top, bottom] = [
+    2.7 * size,
+    width - 0.3 * size,
+    0.5 * size,
+    height - 1.4 * size,
+  ];
   const toX = (x) => left + ((right - left) * (x - xRange[0])) / (xRange[1] - xRange[0]);
   const toY = (y) => bottom - ((bottom - top) * (y - yRange[0])) / (yRange[1] - yRange[0]);
   const thin = Math.max(size / 16, 1);
@@ -36,12 +41,23 @@ export function drawChart(canvas, { lines, xRange, yRange, xUnit, upright, level
   pen.clip();
   for (const { x, values, errors, colour } of lines.toReversed()) {
     const half = Math.max(Math.abs(toX(x(1)) - toX(x(0))) / 2, thin / 2);
-    [pen.fillStyle, pen.strokeStyle, pen.lineWidth, pen.lineJoin] = [`${colour}50`, colour, 1.2 * thin, "round"];
+    [pen.fillStyle, pen.strokeStyle, pen.lineWidth, pen.lineJoin] = [
+      `${colour}50`,
+      colour,
+      1.2 * thin,
+      "round",
+    ];
     const [band, line] = [new Path2D(), new Path2D()];
     values.forEach((value, index) => {
       if (!Number.isFinite(value)) return;
       const [column, row, error] = [toX(x(index)), toY(value), errors?.[index]];
-      if (error > 0) band.rect(column - half, toY(value + error), 2 * half, toY(value - error) - toY(value + error));
+      if (error > 0)
+        band.rect(
+          column - half,
+          toY(value + error),
+          2 * half,
+          toY(value - error) - toY(value + error),
+        );
       if (!Number.isFinite(values[index - 1])) line.moveTo(column - half, row);
       line.lineTo(column, row);
       if (!Number.isFinite(values[index + 1])) line.lineTo(column + half, row);
@@ -53,18 +69,24 @@ export function drawChart(canvas, { lines, xRange, yRange, xUnit, upright, level
   if (Number.isFinite(upright)) rule("#e6ebf2", toX(upright), top, toX(upright), bottom);
   pen.textAlign = "left";
   if (Number.isFinite(level?.y)) rule("#9aa7b8", left, toY(level.y), right, toY(level.y));
-  const keys = [...lines, ...(Number.isFinite(level?.y) ? [{ label: `- - ${level.label}`, colour: "#9aa7b8" }] : [])];
-  keys.filter(({ label }) => label).forEach(({ label, colour }, index) => {
-    pen.fillStyle = colour;
-    pen.fillText(label, left + (0.4 + 1.3 * index) * size, top + 0.7 * size);
-  });
+  const keys = [
+    ...lines,
+    ...(Number.isFinite(level?.y) ? [{ label: `- - ${level.label}`, colour: "#9aa7b8" }] : []),
+  ];
+  keys
+    .filter(({ label }) => label)
+    .forEach(({ label, colour }, index) => {
+      pen.fillStyle = colour;
+      pen.fillText(label, left + (0.4 + 1.3 * index) * size, top + 0.7 * size);
+    });
 }
 
 /** Room for all finite values, and at least `leastSpan`. */
 export function extent(lists, leastSpan, otherwise) {
   let [low, high] = [Infinity, -Infinity];
   for (const list of lists) {
-    for (const value of list) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    for (const value of list)
+      if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
   }
   if (low > high) return otherwise;
   const half = 0.55 * Math.max(high - low, leastSpan);

@@ -32,7 +32,9 @@ export class Choices {
   /** Fixes the fields as they are now shown, and writes the address. */
   write(panels) {
     this.fields.splice(0, panels.length, ...panels);
-    const parts = [`fields=${panels.map(({ name, limits }) => [name, ...(limits ?? [])].join(":"))}`];
+    const parts = [
+      `fields=${panels.map(({ name, limits }) => [name, ...(limits ?? [])].join(":"))}`,
+    ];
     if (this.tilt) parts.push(`tilt=${this.tilt.join(":")}`);
     if (this.trust !== "off") parts.push(`trust=${this.trust}`);
     history.replaceState(null, "", `#${parts.join("&")}`);
@@ -40,11 +42,15 @@ export class Choices {
 
   panels(catalogue, available) {
     const chosen = this.fields.slice(0, this.count);
-    const measured = Object.keys(catalogue.fields).filter((name) => !catalogue.fields[name].qualifies.length);
+    const measured = Object.keys(catalogue.fields).filter(
+      (name) => !catalogue.fields[name].qualifies.length,
+    );
     const spare = [...new Set([...USUAL, ...measured])]
       .filter((name) => !chosen.some((field) => field.name === name))
       .sort((a, b) => available.includes(b) - available.includes(a));
-    return chosen.map((field) => (describe(catalogue, field.name) ? field : { name: spare.shift(), limits: null }));
+    return chosen.map((field) =>
+      describe(catalogue, field.name) ? field : { name: spare.shift(), limits: null },
+    );
   }
 
   isTilt([family, angleDeg]) {

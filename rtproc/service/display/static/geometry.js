@@ -37,6 +37,20 @@ export function destination(latitudeDeg, longitudeDeg, azimuthDeg, groundKm) {
   return [Math.asin(north) / RAD, turn(longitudeDeg + east / RAD)];
 }
 
+/** `Math.atan2` in degrees, faster and good to 0.001°, by a polynomial. */
+function arcDeg(y, x) {
+  const steep = Math.abs(y) > Math.abs(x);
+  const ratio = Math.abs(steep ? x / y : y / x) || 0;
+  const square = ratio * ratio;
+  const series =
+    0.999866 +
+    square * (-0.3302995 + square * (0.180141 + square * (-0.085133 + square * 0.0208351)));
+  const octant = (ratio * series) / RAD;
+  const quadrant = steep ? 90 - octant : octant;
+  const half = x < 0 ? 180 - quadrant : quadrant;
+  return y < 0 ? -half : half;
+}
+
 /** The part of the world that every panel shows. */
 export class Projection {
   angle = 0;
@@ -64,12 +78,12 @@ export class Projection {
   /** Sets `angle` and `distance`, which spares an array for each pixel. A PPI's is on the ground. */
   aim(x, y) {
     if (this.family === "ppi") {
-      this.angle = Math.atan2(x, y) / RAD;
+      this.angle = arcDeg(x, y);
       this.distance = Math.sqrt(x * x + y * y);
     } else if (this.family === "rhi") {
       const ahead = (EARTH_KM + y) * Math.sin(x / EARTH_KM);
       const above = (EARTH_KM + y) * Math.cos(x / EARTH_KM) - EARTH_KM;
-      this.angle = Math.atan2(above, ahead) / RAD;
+      this.angle = arcDeg(above, ahead);
       this.distance = Math.sqrt(ahead * ahead + above * above);
     } else {
       this.angle = x >= 0 && x < this.spanS ? (360 * x) / this.spanS : 359.99; // no ray is there
@@ -97,18 +111,19 @@ export class Projection {
 
 /** Each pixel's angle and distance as small integers. All panels share it, since they are linked. */
 export class PixelMap {
-  constructor(projection, mostPixels) {
+  constructor(projection, reachKm, mostPixels) {
     const { width, height } = projection;
     const density = Math.min(devicePixelRatio, Math.sqrt(mostPixels / (width * height)));
     this.columns = Math.max(Math.round(width * density), 1);
     this.rows = Math.max(Math.round(height * density), 1);
     this.hatchPixels = Math.max(Math.round(0.45 * projection.em * density), 3);
     [this.nearKm, this.farKm] = projection.distances();
+    this.farKm = Math.min(this.farKm, reachKm);
     this.bins = new Uint16Array(this.columns * this.rows);
-    this.steps = new Uint16Array(this.columns * this.rows);
+    this.steps = new Uint16Array(this.columns * this.rows).fill(STEPS); // beyond every gate
     // Left, top, right and bottom of each degree's pixels, so that a new ray repaints little.
     this.boxes = Int32Array.from({ length: 4 * 360 }, (_, index) => (index & 2 ? 0 : 1e9));
-    this.#fill(projection);
+    if (this.farKm > this.nearKm) this.#fill(projection);
   }
 
   #fill(projection) {
@@ -120,9 +135,10 @@ export class PixelMap {
     for (let row = 0, pixel = 0; row < rows; row++) {
       for (let column = 0; column < columns; column++, pixel++) {
         projection.aim(left + (column + 0.5) * dx, top - (row + 0.5) * dy);
-        const bin = (bins[pixel] = Math.min(projection.angle * BINS_A_DEGREE, BINS - 1) | 0);
         const step = (projection.distance - nearKm) * stepsAKm;
-        steps[pixel] = step >= 0 && step < STEPS ? step : STEPS;
+        if (!(step >= 0 && step < STEPS)) continue;
+        steps[pixel] = step;
+        const bin = (bins[pixel] = Math.min(projection.angle * BINS_A_DEGREE, BINS - 1) | 0);
         const box = 4 * ((bin / BINS_A_DEGREE) | 0);
         if (column < boxes[box]) boxes[box] = column;
         if (row < boxes[box + 1]) boxes[box + 1] = row;

@@ -20,7 +20,11 @@ export function drawGrid(canvas, projection, reachKm) {
       pen.stroke();
     },
     label(text, x, y, colour = "#f2f5fa") {
-      [pen.strokeStyle, pen.lineWidth, pen.fillStyle] = ["rgba(10, 13, 18, 0.9)", 3.2 * width, colour];
+      [pen.strokeStyle, pen.lineWidth, pen.fillStyle] = [
+        "rgba(10, 13, 18, 0.9)",
+        3.2 * width,
+        colour,
+      ];
       pen.strokeText(text, x, y);
       pen.fillText(text, x, y);
     },
@@ -33,12 +37,18 @@ function drawRings({ stroke, label }, projection, reachKm) {
   const { originX, originY, scaleX: scale, width, height, em } = projection;
   const [near, far] = projection.distances();
   const at = (deg, km) => projection.toScreen(...projection.place(deg, km));
-  const rings = ticks(near, far, ((far - near) * scale) / (2.6 * em), (far - near) / 16)
-    .filter((km) => km > 0 && km <= reachKm * 1.001);
-  for (const km of rings) stroke(LINE, (pen) => pen.arc(originX, originY, km * scale, 0, 2 * Math.PI));
+  const rings = ticks(near, far, ((far - near) * scale) / (2.6 * em), (far - near) / 16).filter(
+    (km) => km > 0 && km <= reachKm * 1.001,
+  );
+  for (const km of rings)
+    stroke(LINE, (pen) => pen.arc(originX, originY, km * scale, 0, 2 * Math.PI));
   const underTitles = (x, y) => y < 4.8 * em && (x < 11 * em || x > width - 6.5 * em);
   const inside = ([x, y]) =>
-    x > 1.8 * em && x < width - 1.8 * em && y > 0.9 * em && y < height - 0.9 * em && !underTitles(x, y);
+    x > 1.8 * em &&
+    x < width - 1.8 * em &&
+    y > 0.9 * em &&
+    y < height - 0.9 * em &&
+    !underTitles(x, y);
   for (let deg = 0; deg < 360 && near < reachKm; deg += 30) {
     stroke(FAINT_LINE, (pen) => {
       pen.moveTo(...at(deg, Math.max(near, em / scale)));
@@ -47,13 +57,18 @@ function drawRings({ stroke, label }, projection, reachKm) {
     // Outside the rim, or else where the spoke leaves the panel.
     let km = Math.min(far, reachKm + (1.4 * em) / scale);
     while (km > near && !inside(at(deg, km))) km -= (0.3 * em) / scale;
-    if (km > near && km * scale > 6 * em) label(`${deg}°`, ...at(deg, km), km > reachKm ? "#9aa7b8" : undefined);
+    if (km > near && km * scale > 6 * em)
+      label(`${deg}°`, ...at(deg, km), km > reachKm ? "#9aa7b8" : undefined);
   }
   // The rings are named along a line that passes through the panel, between two spokes.
   const radarInSight = originX > 0 && originX < width && originY > 0 && originY < height;
   const towards = projection.aim(...projection.toWorld(width / 2, height / 2));
   const centred = radarInSight && towards.distance * scale < 0.2 * Math.min(width, height);
-  const deg = centred ? 105 : radarInSight ? 30 * Math.floor(towards.angle / 30) + 15 : towards.angle;
+  const deg = centred
+    ? 105
+    : radarInSight
+      ? 30 * Math.floor(towards.angle / 30) + 15
+      : towards.angle;
   const named = rings.filter((km) => inside(at(deg, km)));
   for (const km of named) label(short(km) + (km === named.at(-1) ? " km" : ""), ...at(deg, km));
   stroke("#dbe3ee", (pen) => pen.arc(originX, originY, em / 7, 0, 2 * Math.PI));

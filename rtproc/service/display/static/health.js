@@ -6,17 +6,27 @@ const SILENT_S = 4; // the service speaks every second
 const NO_PULSES_S = 5;
 const NO_RAYS_S = 30; // an antenna can take a while to reach its next sweep
 const LABELS = {
-  state: "", mode: "Mode", scan: "Scan", prf: "PRF", nyquist: "Nyquist", noise: "Noise",
-  lag: "Lag", losses: "Losses", notes: "Notes", time: "",
+  state: "",
+  mode: "Mode",
+  scan: "Scan",
+  prf: "PRF",
+  nyquist: "Nyquist",
+  noise: "Noise",
+  lag: "Lag",
+  losses: "Losses",
+  notes: "Notes",
+  time: "",
 };
 
-const cells = Object.fromEntries(Object.entries(LABELS).map(([name, label]) => {
-  const value = element("span");
-  const cell = element("div", "", ...(label ? [element("i", "", label)] : []), value);
-  cell.id = `health-${name}`;
-  $("#health").append(cell);
-  return [name, { cell, value }];
-}));
+const cells = Object.fromEntries(
+  Object.entries(LABELS).map(([name, label]) => {
+    const value = element("span");
+    const cell = element("div", "", ...(label ? [element("i", "", label)] : []), value);
+    cell.id = `health-${name}`;
+    $("#health").append(cell);
+    return [name, { cell, value }];
+  }),
+);
 
 function show(name, text, caution = false, title = "") {
   const { cell, value } = cells[name];
@@ -34,9 +44,13 @@ function warn(state, word, text) {
 
 export function showLinkDown(socket) {
   const lost = duration((performance.now() - socket.lostAt) / 1000);
-  warn("down", "Link down", socket.full
-    ? "Too many pages are open on this display. Trying again."
-    : `Link down for ${lost}: this picture is not live. Reconnecting.`);
+  warn(
+    "down",
+    "Link down",
+    socket.full
+      ? "Too many pages are open on this display. Trying again."
+      : `Link down for ${lost}: this picture is not live. Reconnecting.`,
+  );
   show("lag", "–");
 }
 
@@ -46,18 +60,30 @@ export function showHealth({ service, silent_s: silentS, ray_age_s: rayAgeS, mis
   const problems = list(service.problems);
   const silent = silentS === null || silentS > SILENT_S;
   if (silent) {
-    warn("down", "Link down", silentS === null
-      ? "Link down: the processor has not answered yet."
-      : `Link down: no word from the processor for ${duration(silentS)}. This picture is not live.`);
+    warn(
+      "down",
+      "Link down",
+      silentS === null
+        ? "Link down: the processor has not answered yet."
+        : `Link down: no word from the processor for ${duration(silentS)}. This picture is not live.`,
+    );
   } else if (service.data_age_s > NO_PULSES_S && (latest || service.radar)) {
     const cause = service.driver ? "" : " No driver is connected.";
-    warn("stale", "Stale", `Stale data: no pulses from the radar for ${duration(service.data_age_s)}.${cause}`);
+    warn(
+      "stale",
+      "Stale",
+      `Stale data: no pulses from the radar for ${duration(service.data_age_s)}.${cause}`,
+    );
   } else if (!latest) {
     warn("waiting", "Waiting", "Waiting for the radar's first ray.");
   } else if (rayAgeS > NO_RAYS_S) {
     warn("stale", "Stale", `Stale data: no new rays for ${duration(rayAgeS)}.`);
   } else {
-    warn(problems.length ? "unwell" : "live", problems.length ? "Trouble" : "Live", problems.join("; "));
+    warn(
+      problems.length ? "unwell" : "live",
+      problems.length ? "Trouble" : "Live",
+      problems.join("; "),
+    );
   }
 
   const { radar, mode, scan_mode: scanMode, nyquist_m_s: nyquist } = latest ?? {};
@@ -66,21 +92,48 @@ export function showHealth({ service, silent_s: silentS, ray_age_s: rayAgeS, mis
   setText($("#site"), radar?.site ?? "");
   if (document.title !== `${name} · rtproc`) document.title = `${name} · rtproc`;
   show("mode", mode ?? "–");
-  show("scan", scanMode ? `${scanMode.replace(/ppi|rhi/, (word) => word.toUpperCase())} ${fixed(latest.angle_deg, 1)}°` : "–");
+  show(
+    "scan",
+    scanMode
+      ? `${scanMode.replace(/ppi|rhi/, (word) => word.toUpperCase())} ${fixed(latest.angle_deg, 1)}°`
+      : "–",
+  );
   show("prf", prfText(latest));
   show("nyquist", Number.isFinite(nyquist) ? `${fixed(nyquist, 1)} m/s` : "–");
-  const noises = [["H", latest?.noise_h_dbm], ["V", latest?.noise_v_dbm]].filter(([, dbm]) => Number.isFinite(dbm));
-  show("noise", noises.length ? `${noises.map(([channel, dbm]) => `${channel} ${fixed(dbm, 1)}`).join(" ")} dBm` : "–");
+  const noises = [
+    ["H", latest?.noise_h_dbm],
+    ["V", latest?.noise_v_dbm],
+  ].filter(([, dbm]) => Number.isFinite(dbm));
+  show(
+    "noise",
+    noises.length
+      ? `${noises.map(([channel, dbm]) => `${channel} ${fixed(dbm, 1)}`).join(" ")} dBm`
+      : "–",
+  );
   const pressed = Boolean(service.load) && service.load !== "normal";
-  show("lag", silent ? "–" : `${fixed(service.lag_s, 2)} s${pressed ? `, ${service.load}` : ""}`, pressed);
+  show(
+    "lag",
+    silent ? "–" : `${fixed(service.lag_s, 2)} s${pressed ? `, ${service.load}` : ""}`,
+    pressed,
+  );
   const losses = Object.entries({ ...service.losses, messages_missed_by_this_display: missed })
     .filter(([, count]) => count > 0)
     .map(([kind, count]) => `${count.toLocaleString("en")} ${kind.replaceAll("_", " ")}`);
-  show("losses", losses.join(", ") || (silentS === null ? "–" : "none"), losses.length > 0, losses.join("\n"));
+  show(
+    "losses",
+    losses.join(", ") || (silentS === null ? "–" : "none"),
+    losses.length > 0,
+    losses.join("\n"),
+  );
   const notes = list(service.notes);
   show("notes", String(notes.length), false, notes.join("\n"));
   cells.notes.cell.hidden = !notes.length;
-  show("time", latest ? `${clock(latest.time_ms, true)} UTC` : "", false, "The time of the newest ray");
+  show(
+    "time",
+    latest ? `${clock(latest.time_ms, true)} UTC` : "",
+    false,
+    "The time of the newest ray",
+  );
 }
 
 function prfText(ray) {

@@ -50,7 +50,10 @@ export class Inspector {
       const [{ name, limits }, figure] = [holdings.panels[panel], this.#figures[panel]];
       const asked = `${name}/${found?.sweep.number}/${found?.ray}`;
       if (figure.asked === asked) return;
-      Object.assign(figure, { asked, next: { name, limits, field: describe(catalogue, name), ...found } });
+      Object.assign(figure, {
+        asked,
+        next: { name, limits, field: describe(catalogue, name), ...found },
+      });
       if (found) this.send({ type: "profile", name, scan: found.sweep.number, ray: found.ray });
       else drawProfile(Object.assign(figure, { content: figure.next }));
     });
@@ -61,8 +64,14 @@ export class Inspector {
   takeProfile({ name, scan, ray, rows, body }) {
     const numbers = new Float32Array(body.buffer, body.byteOffset);
     const gates = numbers.length / rows;
-    for (const figure of this.#figures.filter(({ asked }) => rows && asked === `${name}/${scan}/${ray}`)) {
-      figure.content = { ...figure.next, values: numbers.subarray(0, gates), errors: numbers.subarray(gates) };
+    for (const figure of this.#figures.filter(
+      ({ asked }) => rows && asked === `${name}/${scan}/${ray}`,
+    )) {
+      figure.content = {
+        ...figure.next,
+        values: numbers.subarray(0, gates),
+        errors: numbers.subarray(gates),
+      };
       drawProfile(figure);
     }
   }
@@ -82,7 +91,8 @@ export class Inspector {
 
   #watch(place) {
     const before = this.#watched;
-    const same = before && [0, 1].every((axis) => Math.abs(turn(place[axis] - before[axis])) < SAME_BEAM_DEG);
+    const same =
+      before && [0, 1].every((axis) => Math.abs(turn(place[axis] - before[axis])) < SAME_BEAM_DEG);
     if (same || !place.every((value) => Math.abs(value) < 1e7)) return;
     this.#watched = place;
     this.send({ type: "watch", place });
@@ -91,7 +101,12 @@ export class Inspector {
   #arrange(count) {
     if (count === this.#figures.length) return;
     this.#figures = Array.from({ length: count }, () => ({
-      root: element("figure", "", element("figcaption", "", element("b"), element("span")), element("canvas")),
+      root: element(
+        "figure",
+        "",
+        element("figcaption", "", element("b"), element("span")),
+        element("canvas"),
+      ),
     }));
     $("#profiles").replaceChildren(...this.#figures.map(({ root }) => root));
     this.#redraw();
@@ -113,7 +128,10 @@ export class Inspector {
       return setText(caption, otherwise ?? "");
     }
     const x = (index) => axis[index];
-    const channels = [["H", lines.h_dbm, BLUE], ["V", lines.v_dbm, ORANGE]].filter(([, values]) => values);
+    const channels = [
+      ["H", lines.h_dbm, BLUE],
+      ["V", lines.v_dbm, ORANGE],
+    ].filter(([, values]) => values);
     const noise = ray.noise_h_dbm ?? ray.noise_v_dbm ?? NaN;
     const [low, high] = extent([...channels.map(([, values]) => values), [noise]], 30, [-100, 0]);
     setText(caption, `dBm · El ${fixed(ray.elevation_deg, 1)}° · ${clock(ray.time_ms)}`);
@@ -133,8 +151,10 @@ export class Inspector {
 function beamPlace(sweep, angle, distanceKm) {
   const ray = scans(sweep.family) ? sweep.count >> 1 : sweep.count - 1; // an antenna settles after the first rays
   const [azimuth, elevation] = [sweep.azimuth_deg[ray] ?? NaN, sweep.elevation_deg[ray] ?? NaN];
-  if (!scans(sweep.family)) return [sweep.family === "vertical" ? 0 : azimuth, elevation, 1000 * distanceKm];
-  if (sweep.family === "rhi") return [azimuth, angle > 270 ? angle - 360 : angle, 1000 * distanceKm];
+  if (!scans(sweep.family))
+    return [sweep.family === "vertical" ? 0 : azimuth, elevation, 1000 * distanceKm];
+  if (sweep.family === "rhi")
+    return [azimuth, angle > 270 ? angle - 360 : angle, 1000 * distanceKm];
   return [angle, elevation, 1000 * slantKm(distanceKm, sweep.angle_deg)];
 }
 
@@ -147,8 +167,14 @@ function drawProfile({ root, content: { name, limits, field, sweep, ray, gate, v
     return;
   }
   const error = Number.isFinite(errors[gate]) ? ` ± ${valueText(errors[gate], field)}` : "";
-  setText($("b", root), `${name} ${valueText(values[gate], field)}${error} ${unitText(field.units)}`);
-  const angle = sweep.family === "rhi" ? `Az ${fixed(sweep.azimuth_deg[ray], 1)}°` : `El ${fixed(sweep.elevation_deg[ray], 1)}°`;
+  setText(
+    $("b", root),
+    `${name} ${valueText(values[gate], field)}${error} ${unitText(field.units)}`,
+  );
+  const angle =
+    sweep.family === "rhi"
+      ? `Az ${fixed(sweep.azimuth_deg[ray], 1)}°`
+      : `El ${fixed(sweep.elevation_deg[ray], 1)}°`;
   setText($("span", root), `${angle} · ${clock(sweep.time_ms[ray])}`);
   drawChart(canvas, {
     lines: [{ x: (index) => sweep.rangeKm(index), values, errors, colour: BLUE }],

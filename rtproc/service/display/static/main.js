@@ -58,9 +58,17 @@ const socket = new Socket(
 );
 
 function ask() {
-  const view = { type: "view", panels: choices.panels(catalogue, arriving.available), tilt: choices.tilt, trust: choices.trust !== "off" };
+  const view = {
+    type: "view",
+    panels: choices.panels(catalogue, arriving.available),
+    tilt: choices.tilt,
+    trust: choices.trust !== "off",
+  };
   if (asked !== (asked = JSON.stringify(view))) send(view);
-  for (const [group, value] of [["#trust", choices.trust], ["#count", String(choices.count)]]) {
+  for (const [group, value] of [
+    ["#trust", choices.trust],
+    ["#count", String(choices.count)],
+  ]) {
     for (const button of $(group).children) button.ariaPressed = button.value === value;
   }
   showTilts();
@@ -75,11 +83,15 @@ function choose(change) {
 }
 
 function makePanel(index) {
-  const set = (field) => choose(() => {
-    choices.write(choices.panels(catalogue, holdings.available));
-    Object.assign(choices.fields[index], field);
-  });
-  const panel = new Panel((name) => set({ name, limits: null }), (limits) => set({ limits }));
+  const set = (field) =>
+    choose(() => {
+      choices.write(choices.panels(catalogue, holdings.available));
+      Object.assign(choices.fields[index], field);
+    });
+  const panel = new Panel(
+    (name) => set({ name, limits: null }),
+    (limits) => set({ limits }),
+  );
   listen(panel.plot, viewport, {
     hover(spot) {
       pointer = spot && { index, spot };
@@ -110,7 +122,15 @@ function draw() {
   if (!width || !height) return;
   viewport.update(holdings, width, height, shown.length);
   const { projection, map, reachKm } = viewport;
-  const scene = { catalogue, holdings, projection, map, reachKm, trust: choices.trust, nowMs: latest?.time_ms };
+  const scene = {
+    catalogue,
+    holdings,
+    projection,
+    map,
+    reachKm,
+    trust: choices.trust,
+    nowMs: latest?.time_ms,
+  };
   const hovered = pointer && projection.toWorld(...pointer.spot);
   const corner = pointer && panels[pointer.index].plot.getBoundingClientRect();
   const current = socket.up && holdings === arriving;
@@ -122,18 +142,32 @@ function draw() {
   });
   for (const sweep of holdings.sweeps.values()) sweep.touched.clear();
   const gate = current && hovered && holdings.locate(pointer.index, projection.aim(...hovered));
-  readout.aim(gate ? {
-    ...gate, catalogue, shown: holdings.panels.map(({ name }) => name),
-    x: corner.left + pointer.spot[0], y: corner.top + pointer.spot[1],
-  } : null);
+  readout.aim(
+    gate
+      ? {
+          ...gate,
+          catalogue,
+          shown: holdings.panels.map(({ name }) => name),
+          x: corner.left + pointer.spot[0],
+          y: corner.top + pointer.spot[1],
+        }
+      : null,
+  );
 }
 
 /** Takes the number of columns that gives the largest pictures. */
 function arrange(shown) {
   const grid = $("#panels");
-  const shape = (holdings.sweeps.get(holdings.newest)?.family ?? viewport.family) === "ppi" ? 1.15 : 2.2;
-  const size = (columns) => Math.min(grid.clientWidth / columns / shape, grid.clientHeight / Math.ceil(shown.length / columns));
-  const columns = shown.map((_, index) => index + 1).reduce((best, other) => (size(other) > size(best) ? other : best));
+  const shape =
+    (holdings.sweeps.get(holdings.newest)?.family ?? viewport.family) === "ppi" ? 1.15 : 2.2;
+  const size = (columns) =>
+    Math.min(
+      grid.clientWidth / columns / shape,
+      grid.clientHeight / Math.ceil(shown.length / columns),
+    );
+  const columns = shown
+    .map((_, index) => index + 1)
+    .reduce((best, other) => (size(other) > size(best) ? other : best));
   if (layout === (layout = `${shown.length}/${columns}`)) return;
   grid.style.gridTemplateColumns = `repeat(${columns}, minmax(0, 1fr))`;
   grid.replaceChildren(...shown.map(({ root }) => root));
@@ -143,16 +177,25 @@ function showTilts() {
   const missing = choices.tilt && !holdings.tilts.some((tilt) => choices.isTilt(tilt));
   const tilts = [null, ...holdings.tilts, ...(missing ? [choices.tilt] : [])];
   if (tiltsShown !== (tiltsShown = JSON.stringify(tilts))) {
-    $("#tilts").replaceChildren(...tilts.map((tilt) => Object.assign(element("button", "", tilt ? tiltText(...tilt) : "Live"), {
-      title: tilt ? "Stay on this tilt (↑ ↓)" : "Follow the antenna (L)",
-      onclick: () => choose(() => (choices.tilt = tilt)),
-    })));
+    $("#tilts").replaceChildren(
+      ...tilts.map((tilt) =>
+        Object.assign(element("button", "", tilt ? tiltText(...tilt) : "Live"), {
+          title: tilt ? "Stay on this tilt (↑ ↓)" : "Follow the antenna (L)",
+          onclick: () => choose(() => (choices.tilt = tilt)),
+        }),
+      ),
+    );
   }
   tilts.forEach((tilt, index) => {
     const button = $("#tilts").children[index];
     const pressed = String(tilt ? choices.isTilt(tilt) : !choices.tilt);
     if (button.ariaPressed !== pressed) button.ariaPressed = pressed;
-    const here = tilt && latest && !latest.whole && tilt[0] === latest.family && Math.abs(tilt[1] - latest.angle_deg) < 0.1;
+    const here =
+      tilt &&
+      latest &&
+      !latest.whole &&
+      tilt[0] === latest.family &&
+      Math.abs(tilt[1] - latest.angle_deg) < 0.1;
     button.classList.toggle("scanning", Boolean(here));
   });
 }
@@ -165,21 +208,34 @@ function stepTilt(step) {
 
 const zoom = (factor) => viewport.projection && viewport.move(0, 0, factor);
 const actions = {
-  ...Object.fromEntries([1, 2, 3, 4].map((count) => [count, () => choose(() => (choices.count = count))])),
+  ...Object.fromEntries(
+    [1, 2, 3, 4].map((count) => [count, () => choose(() => (choices.count = count))]),
+  ),
   "+": () => zoom(1.5),
   "=": () => zoom(1.5),
   "-": () => zoom(1 / 1.5),
   0: () => viewport.fit(),
-  f: () => (document.fullscreenElement ? document.exitFullscreen() : document.documentElement.requestFullscreen?.()),
+  f: () =>
+    document.fullscreenElement
+      ? document.exitFullscreen()
+      : document.documentElement.requestFullscreen?.(),
   l: () => choose(() => (choices.tilt = null)),
-  t: () => choose(() => (choices.trust = TRUSTS[(TRUSTS.indexOf(choices.trust) + 1) % TRUSTS.length])),
+  t: () =>
+    choose(() => (choices.trust = TRUSTS[(TRUSTS.indexOf(choices.trust) + 1) % TRUSTS.length])),
   arrowup: () => choose(() => stepTilt(1)),
   arrowdown: () => choose(() => stepTilt(-1)),
   escape: () => (inspector.pick(null), redraw()),
 };
 addEventListener("keydown", (event) => {
   const action = actions[event.key.toLowerCase()];
-  if (!action || event.ctrlKey || event.metaKey || event.altKey || event.target.closest("select, form")) return;
+  if (
+    !action ||
+    event.ctrlKey ||
+    event.metaKey ||
+    event.altKey ||
+    event.target.closest("select, form")
+  )
+    return;
   event.preventDefault();
   action();
 });

@@ -2,7 +2,18 @@
 
 import { drawGrid } from "./grid.js";
 import { FULL_COLOUR, makePalette, paint } from "./raster.js";
-import { $, clock, duration, element, fixed, setText, short, ticks, tiltText, unitText } from "./words.js";
+import {
+  $,
+  clock,
+  duration,
+  element,
+  fixed,
+  setText,
+  short,
+  ticks,
+  tiltText,
+  unitText,
+} from "./words.js";
 
 const GROUPS = {
   moments: "Moments",
@@ -41,7 +52,10 @@ export class Panel {
       form.hidden = !form.hidden || !this.limits;
       if (!form.hidden) [low.value, high.value] = this.limits;
     };
-    form.oninput = () => high.setCustomValidity(high.value - low.value >= 1e-4 ? "" : "The top must be above the bottom.");
+    form.oninput = () =>
+      high.setCustomValidity(
+        high.value - low.value >= 1e-4 ? "" : "The top must be above the bottom.",
+      );
     form.onreset = () => ((form.hidden = true), high.setCustomValidity(""), onLimits(null));
     form.onsubmit = (event) => {
       event.preventDefault();
@@ -54,7 +68,9 @@ export class Panel {
   #changed(part, ...things) {
     const before = this.#drawn[part];
     this.#drawn[part] = things;
-    return before?.length !== things.length || things.some((thing, index) => thing !== before[index]);
+    return (
+      before?.length !== things.length || things.some((thing, index) => thing !== before[index])
+    );
   }
 
   /** Everything is named from what the server sent, so a title never runs ahead of its picture. */
@@ -67,7 +83,8 @@ export class Panel {
     if (this.#changed("choices", name, catalogue, holdings.available)) {
       this.#drawChoices(catalogue, holdings.available, name, field);
     }
-    if (this.#changed("bar", name, ...limits, projection.height)) this.#drawBar(field, palette, projection);
+    if (this.#changed("bar", name, ...limits, projection.height))
+      this.#drawBar(field, palette, projection);
     if (this.#changed("grid", projection, reachKm)) {
       this.root.classList.toggle("section", projection.family !== "ppi");
       drawGrid(this.grid, projection, reachKm);
@@ -103,8 +120,9 @@ export class Panel {
     this.beam.hidden = !sweep || sweep.number !== holdings.scanning;
     if (this.beam.hidden) return;
     const angle = sweep.angle(sweep.count - 1);
-    const [[x, y], [endX, endY]] = projection.distances().map((km) =>
-      projection.toScreen(...projection.place(angle, Math.min(km, sweep.reachKm))));
+    const [[x, y], [endX, endY]] = projection
+      .distances()
+      .map((km) => projection.toScreen(...projection.place(angle, Math.min(km, sweep.reachKm))));
     const [length, slope] = [Math.hypot(endX - x, endY - y), Math.atan2(endY - y, endX - x)];
     this.beam.style.transform = `translate(${x}px, ${y}px) rotate(${slope}rad) scaleX(${length})`;
   }
@@ -112,7 +130,8 @@ export class Panel {
   #drawWhen(sweep, under, holdings, nowMs) {
     let state = sweep?.whole && !sweep.final ? "provisional" : "";
     if (sweep?.number === holdings.scanning) state = "scanning";
-    if (under && !(Math.abs(under.angle_deg - sweep.angle_deg) < 0.1)) state = `over ${fixed(under.angle_deg, 1)}°`;
+    if (under && !(Math.abs(under.angle_deg - sweep.angle_deg) < 0.1))
+      state = `over ${fixed(under.angle_deg, 1)}°`;
     const ageS = (nowMs - sweep?.time_ms.at(-1)) / 1000; // by the radar's clock
     const age = ageS > OLD_S ? `${duration(ageS)} old` : "";
     if (!this.#changed("when", sweep, state, age)) return;
@@ -128,19 +147,29 @@ export class Panel {
   #drawChoices(catalogue, available, name, field) {
     setText($(".title b", this.root), field.flag?.name ?? name);
     setText($(".meaning", this.root), field.title);
-    const groups = new Map([...Object.values(GROUPS), "Standard errors", "Flags"].map((label) => [label, []]));
+    const groups = new Map(
+      [...Object.values(GROUPS), "Standard errors", "Flags"].map((label) => [label, []]),
+    );
     const errors = Object.values(catalogue.fields).map((entry) => entry.error);
     for (const [other, { stage, title }] of Object.entries(catalogue.fields)) {
       if (other === "FLAGS" || (other !== name && !available.includes(other))) continue;
       const label = errors.includes(other) ? "Standard errors" : (GROUPS[stage] ?? GROUPS.moments);
       groups.get(label).push(new Option(`${other} · ${title}`, other));
     }
-    groups.get("Flags").push(
-      new Option("FLAGS · Number of flags set", "FLAGS"),
-      ...catalogue.flags.map((flag) => new Option(`${flag.name} · ${flag.meaning}`, `FLAGS.${flag.name}`)),
-    );
+    groups
+      .get("Flags")
+      .push(
+        new Option("FLAGS · Number of flags set", "FLAGS"),
+        ...catalogue.flags.map(
+          (flag) => new Option(`${flag.name} · ${flag.meaning}`, `FLAGS.${flag.name}`),
+        ),
+      );
     const filled = [...groups].filter(([, options]) => options.length);
-    this.select.replaceChildren(...filled.map(([label, options]) => Object.assign(element("optgroup", "", ...options), { label })));
+    this.select.replaceChildren(
+      ...filled.map(([label, options]) =>
+        Object.assign(element("optgroup", "", ...options), { label }),
+      ),
+    );
     this.select.value = name;
   }
 
@@ -153,13 +182,21 @@ export class Panel {
     setText($(".units", this.root), unitText(field.units));
     const counts = field.units === "1" && field.span > 1;
     const marks = field.flag
-      ? [["clear", 0.25], ["set", 0.75]]
-      : ticks(low, high, Math.min(height / (2.6 * em), 12), counts ? 1 : 0).map((value) => [short(value), (value - low) / (high - low)]);
-    $(".ticks", this.root).replaceChildren(...marks.map(([text, share]) => {
-      const mark = element("span", "", text);
-      mark.style.bottom = `${100 * share}%`;
-      return mark;
-    }));
+      ? [
+          ["clear", 0.25],
+          ["set", 0.75],
+        ]
+      : ticks(low, high, Math.min(height / (2.6 * em), 12), counts ? 1 : 0).map((value) => [
+          short(value),
+          (value - low) / (high - low),
+        ]);
+    $(".ticks", this.root).replaceChildren(
+      ...marks.map(([text, share]) => {
+        const mark = element("span", "", text);
+        mark.style.bottom = `${100 * share}%`;
+        return mark;
+      }),
+    );
   }
 }
 
@@ -171,6 +208,10 @@ function note(name, field, sheets, holdings, trust) {
   if (!field.confidence) return `No overlay for ${field.flag ? "flags" : name}`;
   if (!sheets[0].trust) return `Not judged: ${field.confidence} has not come`;
   // Confidence is that of the corrected field, and says nothing of the attenuation left in this one.
-  const judged = holdings.available.includes(`${name}_CORR`) ? `Confidence in ${name}_CORR` : "Confidence";
-  return trust === "dim" ? `${judged}: dimmer is lower` : `${judged}: hatched\u00a0<\u00a00.5, crossed\u00a0<\u00a00.25`;
+  const judged = holdings.available.includes(`${name}_CORR`)
+    ? `Confidence in ${name}_CORR`
+    : "Confidence";
+  return trust === "dim"
+    ? `${judged}: dimmer is lower`
+    : `${judged}: hatched\u00a0<\u00a00.5, crossed\u00a0<\u00a00.25`;
 }

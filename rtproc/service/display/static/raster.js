@@ -25,13 +25,16 @@ export const FULL_COLOUR = 256 * (SHADES - 1);
 export function paint(pixels, map, [left, top, right, bottom], sheets, palette, hatches) {
   const { bins, steps, columns, hatchPixels, rows } = map;
   const stroke = Math.round(hatchPixels / 3);
-  const [upper, lower] = [sheets[0], sheets.at(-1)].map((sheet) => sheet && {
-    rays: sheet.sweep.rayOfBin,
-    gates: sheet.sweep.gateOfStep(map),
-    width: sheet.plane.gates,
-    codes: sheet.plane.codes,
-    trust: sheet.trust?.codes ?? null,
-  });
+  const [upper, lower] = [sheets[0], sheets.at(-1)].map(
+    (sheet) =>
+      sheet && {
+        rays: sheet.sweep.rayOfBin,
+        gates: sheet.sweep.gateOfStep(map),
+        width: sheet.plane.gates,
+        codes: sheet.plane.codes,
+        trust: sheet.trust?.codes ?? null,
+      },
+  );
   if (!upper) return void pixels.fill(OUTSIDE_PIXEL);
   for (let row = top; row < bottom; row++) {
     for (let column = left, at = row * columns + left; column < right; column++, at++) {

@@ -62,26 +62,40 @@ function where({ sweep, ray, gate }) {
   const { latitude_deg: latitude, longitude_deg: longitude } = sweep.radar;
   if (latitude !== null && longitude !== null) {
     const [north, east] = destination(latitude, longitude, sweep.azimuth_deg[ray] ?? NaN, groundKm);
-    lines.push(`${fixed(Math.abs(north), 3)}° ${north < 0 ? "S" : "N"}, ${fixed(Math.abs(east), 3)}° ${east < 0 ? "W" : "E"}`);
+    lines.push(
+      `${fixed(Math.abs(north), 3)}° ${north < 0 ? "S" : "N"}, ${fixed(Math.abs(east), 3)}° ${east < 0 ? "W" : "E"}`,
+    );
   }
-  return [element("h2", "", placeText({ sweep, ray, gate })), ...lines.map((line) => element("p", "", line))];
+  return [
+    element("h2", "", placeText({ sweep, ray, gate })),
+    ...lines.map((line) => element("p", "", line)),
+  ];
 }
 
 function what({ catalogue: { fields, flags }, shown, sweep }, values, trimmed) {
   const has = (name) => Number.isFinite(values[name]);
   const cell = (tag, className, name, prefix = "", like = name) => {
-    const made = element(tag, className, has(name) ? prefix + valueText(values[name], fields[like]) : "");
+    const made = element(
+      tag,
+      className,
+      has(name) ? prefix + valueText(values[name], fields[like]) : "",
+    );
     if (has(name)) Object.assign(made.dataset, { field: name, value: values[name] });
     return made;
   };
-  const row = (tag, name, label = name) =>
-    [element(tag, "name", label), cell(tag, "value", name), element(tag, "unit", unitText(fields[name].units))];
+  const row = (tag, name, label = name) => [
+    element(tag, "name", label),
+    cell(tag, "value", name),
+    element(tag, "unit", unitText(fields[name].units)),
+  ];
   const names = Object.keys(fields).filter((name) => name !== "FLAGS" && has(name));
   const measured = names.filter((name) => !fields[name].qualifies.length);
   const confidenceOf = (name) => (has(`${name}_CORR`) ? null : fields[name].confidence);
   const qualified = (name) => has(fields[name].error) || has(confidenceOf(name));
   // What is on show comes first, then what has an error or a confidence, then the rest in two columns.
-  const main = [...new Set([...shown.filter((name) => measured.includes(name)), ...measured.filter(qualified)])];
+  const main = [
+    ...new Set([...shown.filter((name) => measured.includes(name)), ...measured.filter(qualified)]),
+  ];
   const beside = main.flatMap((name) => [fields[name].error, fields[name].confidence]);
   const indices = names.filter((name) => !measured.includes(name) && !beside.includes(name));
   const parts = [];
@@ -91,23 +105,40 @@ function what({ catalogue: { fields, flags }, shown, sweep }, values, trimmed) {
       const [label, value, unit] = row("td", name);
       const doubt = has(confidence) && values[confidence] < 0.5 ? " doubtful" : "";
       return element(
-        "tr", shown.includes(name) ? "shown" : "minor",
-        label, value, cell("td", "error", error, "± ", name), unit, cell("td", `confidence${doubt}`, confidence, "confidence "),
+        "tr",
+        shown.includes(name) ? "shown" : "minor",
+        label,
+        value,
+        cell("td", "error", error, "± ", name),
+        unit,
+        cell("td", `confidence${doubt}`, confidence, "confidence "),
       );
     });
-    const others = measured.filter((name) => !main.includes(name)).flatMap((name) => row("span", name));
-    parts.push(element("h3", "", "Value ± standard error"), element("table", "", ...lines), element("div", "others", ...others));
+    const others = measured
+      .filter((name) => !main.includes(name))
+      .flatMap((name) => row("span", name));
+    parts.push(
+      element("h3", "", "Value ± standard error"),
+      element("table", "", ...lines),
+      element("div", "others", ...others),
+    );
   }
   if (indices.length) {
-    const lines = indices.map((name) => element("tr", "index", ...row("td", name, fields[name].title)));
+    const lines = indices.map((name) =>
+      element("tr", "index", ...row("td", name, fields[name].title)),
+    );
     parts.push(element("h3", "", "Bias indices and quality"), element("table", "", ...lines));
   }
   const set = flags.filter(({ bit }) => values.FLAGS & bit);
   if (set.length) {
-    parts.push(element("h3", "", "Flags"), element("ul", "", ...set.map(({ meaning }) => element("li", "", meaning))));
+    parts.push(
+      element("h3", "", "Flags"),
+      element("ul", "", ...set.map(({ meaning }) => element("li", "", meaning))),
+    );
   }
   if (!parts.length) parts.push(element("h3", "", "No values"));
   if (trimmed) parts.push(element("p", "aside", "Other fields were dropped to save memory."));
-  else if (!sweep.whole && measured.length) parts.push(element("p", "aside", "Indices and confidence come with the whole sweep."));
+  else if (!sweep.whole && measured.length)
+    parts.push(element("p", "aside", "Indices and confidence come with the whole sweep."));
   return parts;
 }

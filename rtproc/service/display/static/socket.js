@@ -30,7 +30,12 @@ export class Socket {
     this.#heardAt = this.#tickedAt = performance.now();
     channel.binaryType = "arraybuffer";
     channel.onmessage = ({ data }) => {
-      [this.up, this.full, this.#heardAt, this.#patienceMs] = [true, false, performance.now(), SILENT_MS];
+      [this.up, this.full, this.#heardAt, this.#patienceMs] = [
+        true,
+        false,
+        performance.now(),
+        SILENT_MS,
+      ];
       this.onMessage(typeof data === "string" ? JSON.parse(data) : unpack(data));
     };
     channel.onclose = ({ code }) => {

@@ -146,9 +146,15 @@ export class Holdings {
     }
     const sheets = this.panels.flatMap((panel) => panel.sheets);
     keepOnly(this.sweeps, kept);
-    keepOnly(this.planes, sheets.flatMap((sheet) => [sheet.plane, sheet.trust]));
-    for (const { scan, plane } of sheets) this.sweeps.get(scan).lengthen(this.planes.get(plane).gates);
-    const seconds = [...this.sweeps.values()].map((sweep) => (scans(sweep.family) ? 0 : sweep.seconds));
+    keepOnly(
+      this.planes,
+      sheets.flatMap((sheet) => [sheet.plane, sheet.trust]),
+    );
+    for (const { scan, plane } of sheets)
+      this.sweeps.get(scan).lengthen(this.planes.get(plane).gates);
+    const seconds = [...this.sweeps.values()].map((sweep) =>
+      scans(sweep.family) ? 0 : sweep.seconds,
+    );
     this.spanS = 15 * 2 ** Math.ceil(Math.log2(Math.max(1.01 * Math.max(...seconds), 15) / 15));
     for (const sweep of this.sweeps.values()) sweep.spread(this.spanS);
   }

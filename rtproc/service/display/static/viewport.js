@@ -40,11 +40,20 @@ export class Viewport {
     const view = this.#moved[this.family] ?? this.#whole;
     const spanS = this.family === "ppi" || this.family === "rhi" ? 0 : holdings.spanS || 15;
     const pixels = (this.#moving ? DRAFT_PIXELS : MOST_PIXELS) / panels;
-    const key = JSON.stringify([this.family, view, width, height, spanS, pixels, devicePixelRatio]);
+    const key = JSON.stringify([
+      this.family,
+      view,
+      km,
+      width,
+      height,
+      spanS,
+      pixels,
+      devicePixelRatio,
+    ]);
     if (key === this.#key) return;
     this.#key = key;
     this.projection = new Projection(this.family, view, width, height, spanS, em());
-    this.map = new PixelMap(this.projection, pixels);
+    this.map = new PixelMap(this.projection, km, pixels);
   }
 
   fit() {
@@ -57,8 +66,12 @@ export class Viewport {
   move(dx, dy, factor = 1, x = this.projection.width / 2, y = this.projection.height / 2) {
     const { view, width, height, spanS, em: size, scaleX, scaleY } = this.projection;
     const whole = this.#whole;
-    const within = (value, middle, reach) => Math.min(Math.max(value, middle - reach), middle + reach);
-    const across = Math.min(Math.max(view.across / factor, whole.across * NEAREST), whole.across * FARTHEST);
+    const within = (value, middle, reach) =>
+      Math.min(Math.max(value, middle - reach), middle + reach);
+    const across = Math.min(
+      Math.max(view.across / factor, whole.across * NEAREST),
+      whole.across * FARTHEST,
+    );
     const shrink = across / view.across;
     const [heldX, heldY] = this.projection.toWorld(x, y);
     const moved = (this.#moved[this.family] = {
@@ -105,16 +118,26 @@ export function listen(plot, viewport, { hover, click }) {
     const other = [...pointers].find(([id]) => id !== event.pointerId)?.[1];
     if (!other) return viewport.move(x - before[0], y - before[1]);
     const apart = (from) => Math.max(Math.hypot(from[0] - other[0], from[1] - other[1]), 1);
-    viewport.move((x - before[0]) / 2, (y - before[1]) / 2, apart([x, y]) / apart(before), (x + other[0]) / 2, (y + other[1]) / 2);
+    viewport.move(
+      (x - before[0]) / 2,
+      (y - before[1]) / 2,
+      apart([x, y]) / apart(before),
+      (x + other[0]) / 2,
+      (y + other[1]) / 2,
+    );
   };
   plot.onpointerup = (event) => {
     if (pointers.delete(event.pointerId) && travelled < 5) click(spot(event));
   };
   plot.onpointercancel = (event) => pointers.delete(event.pointerId);
   plot.onpointerleave = () => hover(null);
-  plot.addEventListener("wheel", (event) => {
-    event.preventDefault();
-    const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
-    viewport.move(0, 0, 2 ** (-Math.min(Math.max(pixels, -300), 300) / 300), ...spot(event));
-  }, { passive: false });
+  plot.addEventListener(
+    "wheel",
+    (event) => {
+      event.preventDefault();
+      const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
+      viewport.move(0, 0, 2 ** (-Math.min(Math.max(pixels, -300), 300) / 300), ...spot(event));
+    },
+    { passive: false },
+  );
 }

@@ -17,7 +17,10 @@ export const em = () => parseFloat(getComputedStyle(document.documentElement).fo
 
 export function fixed(value, digits) {
   if (!Number.isFinite(value)) return "–";
-  return value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+  return value
+    .toFixed(digits)
+    .replace(/^-(?=[0.]*$)/, "")
+    .replace("-", "−");
 }
 
 export const short = (value) => String(Number(value.toPrecision(6))).replace("-", "−");
@@ -64,7 +67,8 @@ export function ticks(low, high, count, leastStep = 0) {
 /** Sizes a canvas to its box and clears it. Its context then draws in CSS pixels. */
 export function prepare(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
   const [across, down] = [width, height].map((size) => Math.round(size * devicePixelRatio));
-  if (canvas.width !== across || canvas.height !== down) [canvas.width, canvas.height] = [across, down];
+  if (canvas.width !== across || canvas.height !== down)
+    [canvas.width, canvas.height] = [across, down];
   const pen = canvas.getContext("2d");
   pen.reset();
   pen.scale(devicePixelRatio, devicePixelRatio);
