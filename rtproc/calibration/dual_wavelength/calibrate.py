@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.calibration.dual_wavelength.fit import Fit, fit_ratio
-from rtproc.calibration.dual_wavelength.grid import Values
+from rtproc.calibration.dual_wavelength.grid import Values, robust_sd
 from rtproc.calibration.dual_wavelength.pairing import Pairer, pairs_of_volume
 from rtproc.calibration.dual_wavelength.paths import DEFAULT_RAIN_DEPTH_M, HEAVIEST_RAIN_DBZ
 from rtproc.calibration.dual_wavelength.rain_terms import rain_terms
@@ -21,8 +21,8 @@ from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 from rtproc.rain.scattering import BAND_WAVELENGTH_M, band_of
 from rtproc.rain.tuning import PowerLaw, fit_power_law, tuned_z_of_r, tuning_warning
 
-LEAST_SEGMENTS, LEAST_SECTORS = 30, 4
-MOST_STATISTICAL_DB = 0.5
+LEAST_SEGMENTS, LEAST_SECTORS = 20, 4
+MOST_STATISTICAL_DB = 0.4
 DROP_SIZE_DB = 0.5  # how far one day's rain strays from a climatology; see the docs
 
 _LAYER_M, _LAYER_CHANGE_DB = 250.0, 1.0
@@ -56,8 +56,8 @@ def _offset(segments: Segments, unpaired: Counter[str]) -> Offset:
     # Limits apply to true reflectivity, so the choice of segments follows the result.
     everything, rain_depth_m = segments.table(), math.inf
     finds_layer = segments.rain_settings.melting_height_m is None
-    heavy = np.sum(everything["dbz"] >= settings.min_dbz)
-    offset_db = 0.0 if heavy >= LEAST_SEGMENTS else -MAX_OFFSET_DB / 2
+    heavy = np.sum(everything["dbz"] + segments.applied_db >= settings.min_dbz)
+    offset_db = (0.0 if heavy >= 5 * LEAST_SEGMENTS else -MAX_OFFSET_DB / 2) - segments.applied_db
     for _ in range(8):
         strong = everything["dbz"] - offset_db >= settings.min_dbz
         table = everything[strong & (everything["peak_dbz"] - offset_db <= HEAVIEST_RAIN_DBZ)]
@@ -82,7 +82,7 @@ def _offset(segments: Segments, unpaired: Counter[str]) -> Offset:
     if not statistical_db <= MOST_STATISTICAL_DB:
         raise Refusal(
             f"the {fit.kept.sum():,} segments scatter so much that the result is uncertain by "
-            f"{statistical_db:.1f} dB, and the limit is {MOST_STATISTICAL_DB}; give more heavy rain"
+            f"{statistical_db:.2f} dB, and the limit is {MOST_STATISTICAL_DB}; give more heavy rain"
         )
     if rain_depth_m < math.inf:
         notes.append(
@@ -167,10 +167,10 @@ def _checked_fit(table: NDArray[np.void], offset_db: float, segments: Segments) 
     settings = segments.settings
     sectors = len(np.unique(table["sector"]))
     if len(table) < LEAST_SEGMENTS or sectors < LEAST_SECTORS:
-        raise Refusal(_too_few(len(table), sectors, segments))
+        raise Refusal(_too_few(len(table), sectors, offset_db, segments))
     fit = fit_ratio(table, offset_db, segments.terms, settings)
     if fit.sectors < LEAST_SECTORS:
-        raise Refusal(_too_few(int(fit.kept.sum()), fit.sectors, segments))
+        raise Refusal(_too_few(int(fit.kept.sum()), fit.sectors, offset_db, segments))
     if abs(fit.slopes).max() > _MOST_SLOPE:
         raise Refusal(
             "the short wavelength's reflectivity does not follow the long one's, so they do not "
@@ -181,13 +181,14 @@ def _checked_fit(table: NDArray[np.void], offset_db: float, segments: Segments) 
             "the long wavelength is the attenuated one: --long and --short seem to be exchanged"
             if fit.ratio < -max(3 * fit.ratio_sd, 0.01)
             else "the short wavelength shows no attenuation that stands out from the noise: the "
-            "rain is too light, the echo is not rain, or the attenuation has been corrected"
+            f"rain is too light (the strongest echo is {segments.strongest_dbz:.0f} dBZ), the echo "
+            "is not rain, or the attenuation has been corrected"
         )
         raise Refusal(cause)
     return fit
 
 
-def _too_few(count: int, sectors: int, segments: Segments) -> str:
+def _too_few(count: int, sectors: int, offset_db: float, segments: Segments) -> str:
     settings = segments.settings
     need = (
         f"{LEAST_SEGMENTS} segments of {settings.segment_m / 1000:g} km in rain above "
@@ -197,6 +198,8 @@ def _too_few(count: int, sectors: int, segments: Segments) -> str:
     if not np.isfinite(segments.strongest_dbz):
         return f"{reason}. The long wavelength has no echo"
     reason += f". The strongest echo is {segments.strongest_dbz:.0f} dBZ"
+    if offset_db + segments.applied_db > 1:
+        reason += f", and it seems to read {offset_db + segments.applied_db:.0f} dB high"
     avoided = [f"{cells:,} km {why}" for why, cells in segments.avoided.most_common(3) if cells]
     return reason + (f"; of the heavy echo's paths, {', '.join(avoided)}" if avoided else "")
 
@@ -205,7 +208,7 @@ def _rain_depth_m(table: NDArray[np.void], fit: Fit, exponent: float) -> float:
     """The lowest height at which K/Z^b leaves its value below, or infinity."""
     layer = table["top_m"] // _LAYER_M
     residual_db = fit.measured_db - fit.ratio * fit.expected_db
-    noise_db = 1.4826 * np.median(abs(residual_db))
+    noise_db = robust_sd(residual_db)
 
     def ratio(rows: NDArray[np.bool_]) -> tuple[float, float]:
         value = np.median(fit.measured_db[rows] / fit.expected_db[rows])
@@ -213,7 +216,7 @@ def _rain_depth_m(table: NDArray[np.void], fit: Fit, exponent: float) -> float:
 
     for level in np.unique(layer[layer * _LAYER_M >= 1000]):
         below, here, above = layer < level, layer == level, layer >= level
-        if below.sum() < 3 * LEAST_SEGMENTS or above.sum() < LEAST_SEGMENTS:
+        if below.sum() < 5 * LEAST_SEGMENTS or above.sum() < LEAST_SEGMENTS:
             continue
         low, low_sd = ratio(below)
         least = low * (1 - 10 ** (-exponent * _LAYER_CHANGE_DB / 10))

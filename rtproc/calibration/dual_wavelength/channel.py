@@ -15,10 +15,9 @@ from rtproc.model.stream import Mode
 Mask = NDArray[np.bool_]
 
 # All that is read of a sweep which is not written out again.
-INPUT_FIELDS = ("DBZH", "DBZV", "SNRH", "SNRV", "RHOHV", "FLAGS")
-_SPOILED = np.uint32(
-    Flag.CLUTTER_FILTERED | Flag.CLUTTER_ONLY | Flag.SECOND_TRIP | Flag.SATURATED | Flag.PHASE_CODED
-)
+INPUT_FIELDS = ("DBZH", "DBZV", "SNRH", "SNRV", "RHOHV", "CCORH", "FLAGS")
+_SPOILED = np.uint32(Flag.CLUTTER_ONLY | Flag.SECOND_TRIP | Flag.SATURATED | Flag.PHASE_CODED)
+_MOST_CLUTTER_DB = 3.0  # a filter that took less found less clutter than weather
 _POSSIBLE_DBZ = (-100.0, 100.0)  # beyond these lie codes for no data
 _LEAST_SENSITIVE_DBZ = 10.0  # a weakest echo above this is the weather's, not the receiver's
 
@@ -78,7 +77,11 @@ class Channel:
 
     @cached_property
     def clean(self) -> Mask:
-        return (self.sweep["FLAGS"] & _SPOILED) == 0
+        flags = self.sweep["FLAGS"]
+        cluttered = (flags & np.uint32(Flag.CLUTTER_FILTERED)) > 0
+        if "CCORH" in self.sweep.fields:
+            cluttered &= ~(self.sweep["CCORH"] > -_MOST_CLUTTER_DB)
+        return ((flags & _SPOILED) == 0) & ~cluttered
 
     def _floor_dbz(self) -> Values:
         """The weakest echo at each range. Noise grows with range; a threshold on dBZ does not."""

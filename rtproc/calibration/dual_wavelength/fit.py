@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from rtproc.calibration.dual_wavelength.channel import Mask
-from rtproc.calibration.dual_wavelength.grid import Values
+from rtproc.calibration.dual_wavelength.grid import Values, robust_sd
 from rtproc.calibration.dual_wavelength.rain_terms import RainTerms
 from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 
@@ -15,7 +15,8 @@ from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 # model's curve. These are the stretches of dBZ that have a slope each, and its prior SD in dB/dB.
 _STRETCHES_DBZ = ((-np.inf, 35.0), (35.0, 45.0), (45.0, np.inf))
 _SLOPE_SD = 0.15
-_OVERLAP = 4.0  # segments that count as one, for the prior
+_RANGE_SD_KM = 0.1  # the prior of what the alignment left, which adds Z's slope to DWR
+_OVERLAP = 2.0  # segments that count as one: each end belongs to two
 _NATURAL_SCATTER = 0.15  # of K about its mean at one Z
 _OUTLIER_SDS = 3.5
 
@@ -51,37 +52,47 @@ def fit_ratio(
     if terms and settings.mie_term:
         rise_db -= np.diff(terms.mie_db(beside_dbz))[:, 0]
 
-    def bends(dbz: Values) -> list[Values]:
+    def changes(dbz: Values) -> list[Values]:
         return [np.diff(np.clip(dbz, *stretch))[:, 0] for stretch in _STRETCHES_DBZ]
 
     # An end's own noise is in the rise too, so its neighbours are the instrumental variables.
-    causes = np.array([expected_db, *bends(ends_dbz)]).T
-    instruments = np.array([np.ones(len(table)), *bends(beside_dbz)]).T
+    causes = np.array([expected_db, *changes(ends_dbz), table["bend_db_km"]]).T
+    instruments = np.array([np.ones(len(table)), *changes(beside_dbz), table["bend_db_km"]]).T
+    prior_sds = np.array([1e6, *[_SLOPE_SD] * len(_STRETCHES_DBZ), _RANGE_SD_KM])
     _, sector = np.unique(table["sector"], return_inverse=True)
-    solution = np.array([np.median(rise_db / expected_db), *np.zeros(len(_STRETCHES_DBZ))])
+    solution = np.array([np.median(rise_db / expected_db), *np.zeros(len(prior_sds) - 1)])
     for _ in range(4):
         residual_db = rise_db - causes @ solution
-        noise_db = max(1.4826 * float(np.median(abs(residual_db))), 0.1)
+        noise_db = max(robust_sd(residual_db), 0.1)
         spread_db = np.hypot(noise_db, _NATURAL_SCATTER * solution[0] * expected_db)
         kept = abs(residual_db) <= _OUTLIER_SDS * spread_db
         kept &= table["misfit_db"] <= np.maximum(3 * np.median(table["misfit_db"]), spread_db)
         if not kept.any():
             kept[:] = True
-        products = instruments[kept, :, None] * np.column_stack([causes, rise_db])[kept, None]
+        products = (
+            instruments[kept, :, None] * np.column_stack([causes, instruments, rise_db])[kept, None]
+        )
         sums = np.zeros((sector.max() + 1, *products.shape[1:]))
         np.add.at(sums, sector[kept], products)
-        prior = np.diag([1e-9, *[_OVERLAP * (noise_db / _SLOPE_SD) ** 2] * len(_STRETCHES_DBZ)])
-        solution = _solve(sums.sum(axis=0), prior)
+        prior = np.diag(_OVERLAP * (noise_db / prior_sds) ** 2)
+        solution, inverse = _solve(sums.sum(axis=0), prior)
 
     # A jackknife over sectors, widened as Student's t where they are few. This is (2-32).
     sums = sums[sums[:, 0, 0] > 0]
     count = len(sums)
-    without = _solve(sums.sum(axis=0) - sums, prior)[:, 0]
+    without = _solve(sums.sum(axis=0) - sums, prior)[0][:, 0]
     ratio_sd = np.sqrt((count - 1) * np.var(without)) * stdtrit(max(count - 1, 1), 0.8413)
+    # A few sectors can agree by luck, and all share the priors: the posterior's SD is a floor.
+    ratio_sd = max(ratio_sd, noise_db * np.sqrt(_OVERLAP * inverse[0, 0]))
     measured_db = (rise_db - causes[:, 1:] @ solution[1:]) / table["warming"]
     expected_db /= table["warming"]
-    return Fit(solution[0], ratio_sd, solution[1:], kept, measured_db, expected_db, count)
+    return Fit(solution[0], ratio_sd, solution[1:-1], kept, measured_db, expected_db, count)
 
 
-def _solve(sums: Values, prior: Values) -> Values:
-    return np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
+def _solve(sums: Values, prior: Values) -> tuple[Values, Values]:
+    """Two-stage least squares. `sums` are the instruments times causes, themselves and rise."""
+    count = len(prior)
+    causes, own, rise = sums[..., :count], sums[..., count:-1], sums[..., -1:]
+    first = np.linalg.solve(own + 1e-6 * np.eye(count), causes).swapaxes(-1, -2)
+    inverse = np.linalg.inv(first @ causes + prior).astype(np.float64)
+    return (inverse @ first @ rise)[..., 0], inverse

@@ -14,6 +14,11 @@ _LEAST_SHARE = 0.8  # of a result's weight that must have had data
 _MOST_TAPS = 64  # to each side
 
 
+def robust_sd(values: Values) -> float:
+    """About zero, from the median size."""
+    return 1.4826 * float(np.median(abs(values))) if values.size else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """Where the rays or the gates lie, in any order."""

@@ -5,11 +5,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from rtproc.calibration.dual_wavelength.alignment import Alignment, align
 from rtproc.calibration.dual_wavelength.channel import Channel, Mask
 from rtproc.calibration.dual_wavelength.grid import Axis, Regrid, Values
-from rtproc.calibration.dual_wavelength.pairing import Pair
+from rtproc.calibration.dual_wavelength.pairing import SAME_TILT_DEG, Pair
+from rtproc.calibration.dual_wavelength.rain_terms import RainTerms, rain_terms
 from rtproc.model.rays import Sweep
 from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 from rtproc.model.stream import Radar
@@ -18,7 +20,7 @@ from rtproc.rain.scattering import BAND_WAVELENGTH_M
 
 MAX_APART_M = 500.0
 _LEAST_WAVELENGTH_RATIO = 1.2
-_NOTED_GAP_S, _NOTED_GAP_DEG = 30.0, 0.1
+_NOTED_GAP_S = 30.0
 _METRES_PER_DEG = 111_200.0
 
 
@@ -33,6 +35,7 @@ class Matched:
     long: Channel
     short: Channel
     wavelengths_m: tuple[float, float]
+    terms: RainTerms | None  # None if the rain model does not cover a wavelength
     long_dbz: Values
     short_dbz: Values
     strong: Mask  # at both wavelengths
@@ -54,7 +57,8 @@ def match(pair: Pair, settings: DualWavelengthSettings) -> Matched:
         raise Mismatch(
             f"the radars stand {apart_m / 1000:.1f} km apart, so their rays do not share a path"
         )
-    alignment = align(long, short, settings)
+    terms = rain_terms(*wavelengths_m, long.polarization + short.polarization)
+    alignment = align(long, short, terms, settings)
     if alignment.unlike:
         raise Mismatch(
             "the two radars do not show the same echoes at any offset up to "
@@ -64,8 +68,8 @@ def match(pair: Pair, settings: DualWavelengthSettings) -> Matched:
         notes.append("Some echo has too little structure to align by; its stated places are used.")
     if abs(pair.gap_s) > _NOTED_GAP_S:
         notes.append(f"Some sweeps are over {_NOTED_GAP_S:g} s apart, so the storm has moved.")
-    if abs(turn(pair.long.info.fixed_angle_deg - pair.short.info.fixed_angle_deg)) > _NOTED_GAP_DEG:
-        notes.append(f"The fixed angles of some pairs differ by over {_NOTED_GAP_DEG:g}°.")
+    if pair.gap_deg >= SAME_TILT_DEG:
+        notes.append("The fixed angles of some pairs differ, which no alignment makes up for.")
 
     beams_deg2 = 0.0
     if long.beamwidth_deg and short.beamwidth_deg:
@@ -83,6 +87,7 @@ def match(pair: Pair, settings: DualWavelengthSettings) -> Matched:
         long,
         short,
         wavelengths_m,
+        terms,
         of_long.mean_dbz(long.dbz),
         of_short.mean_dbz(short.dbz),
         of_long.all(long.strong) & of_short.all(short.strong),
@@ -94,7 +99,7 @@ def match(pair: Pair, settings: DualWavelengthSettings) -> Matched:
     )
 
 
-def _equalised(long: Axis, short: Axis, offset: float, beams: float) -> tuple:
+def _equalised(long: Axis, short: Axis, offset: float, beams: float) -> tuple[csr_array, csr_array]:
     """Weights for each radar along one axis. The sharper is smoothed by what it lacks."""
     to = long.at + offset
     lacking = beams + (long.step**2 - short.step**2) / 12 - short.interpolation_variance(to)

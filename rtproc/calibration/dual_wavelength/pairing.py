@@ -13,6 +13,7 @@ from rtproc.model.rays import Sweep
 from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 from rtproc.quality.neighbours import turn
 
+SAME_TILT_DEG = 0.09
 MAX_WAITING_BYTES = 2**30  # for each wavelength; beyond it the oldest sweep is given up
 _CLOCK_STEP_S = 600.0  # a stream that goes back further than this has begun again
 
@@ -25,9 +26,13 @@ class Pair(NamedTuple):
     def gap_s(self) -> float:
         return _middle_s(self.short) - _middle_s(self.long)
 
+    @property
+    def gap_deg(self) -> float:
+        return float(abs(turn(self.long.info.fixed_angle_deg - self.short.info.fixed_angle_deg)))
+
 
 class Pairer:
-    """Takes each radar's sweeps in time order. A long sweep gets the short one nearest in time."""
+    """Takes each radar's sweeps in time order. A long one gets the nearest short one."""
 
     def __init__(self, settings: DualWavelengthSettings) -> None:
         self.unpaired: Counter[str] = Counter()  # long sweeps, by the reason
@@ -72,26 +77,27 @@ class Pairer:
         """The pairs that no later short sweep could better; all, if none will come."""
         while self._long:
             long = self._long[0]
-            like = [Pair(long, short) for short in self._short if self._same_tilt(long, short)]
-            best = min(like, key=lambda pair: abs(pair.gap_s), default=None)
-            limit_s = self._settings.max_time_gap_s
-            gap_s = math.inf if best is None else abs(best.gap_s)
-            at_once = gap_s <= min(np.ptp(long.headers["time_ns"]) / 2e9, limit_s)
-            passed = self._short_clock_s >= _middle_s(long) + min(gap_s, limit_s)
+            offered = (Pair(long, short) for short in self._short)
+            best = min(filter(self._allowed, offered), key=_rank, default=None)
+            same_tilt = best is not None and best.gap_deg < SAME_TILT_DEG
+            gap_s = abs(best.gap_s) if best and same_tilt else self._settings.max_time_gap_s
+            at_once = same_tilt and gap_s <= np.ptp(long.headers["time_ns"]) / 2e9
+            passed = self._short_clock_s >= _middle_s(long) + gap_s
             begun_again = self._long_clock_s < _middle_s(long) - _CLOCK_STEP_S
             if not (ended or at_once or passed or begun_again):
                 return
             self._long.pop(0)
-            if best and gap_s <= limit_s:
+            if best:
                 yield best
             else:
                 self.unpaired[self._reason(long)] += 1
 
-    def _same_tilt(self, long: Sweep, short: Sweep) -> bool:
-        modes = long.info.scan_mode, short.info.scan_mode
-        gap_deg = abs(turn(long.info.fixed_angle_deg - short.info.fixed_angle_deg))
-        near = bool(gap_deg <= self._settings.max_tilt_gap_deg + 1e-3)
-        return near and modes.count(ScanMode.RHI) != 1
+    def _allowed(self, pair: Pair) -> bool:
+        return (
+            [sweep.info.scan_mode for sweep in pair].count(ScanMode.RHI) != 1
+            and pair.gap_deg <= self._settings.max_tilt_gap_deg + 1e-3
+            and abs(pair.gap_s) <= self._settings.max_time_gap_s
+        )
 
     def _reason(self, long: Sweep) -> str:
         settings = self._settings
@@ -120,6 +126,12 @@ def pairs_of_volume(
             for short in volume or ():
                 pairer.add_short(short)
             yield from pairer.pairs(ended=volume is None)
+
+
+def _rank(pair: Pair) -> tuple[bool, float, int]:
+    """The same tilt, then the nearest in time; with no clock, the same place in the volume."""
+    places = pair.long.info.sweep_index - pair.short.info.sweep_index
+    return pair.gap_deg >= SAME_TILT_DEG, abs(pair.gap_s), abs(places)
 
 
 def _fault(sweep: Sweep) -> str | None:

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 from rtproc.calibration.dual_wavelength.channel import Mask
-from rtproc.calibration.dual_wavelength.grid import Regrid, Values
+from rtproc.calibration.dual_wavelength.grid import Regrid, Values, robust_sd
 from rtproc.calibration.dual_wavelength.matching import Matched
-from rtproc.calibration.dual_wavelength.rain_terms import RainTerms, rain_terms
+from rtproc.calibration.dual_wavelength.rain_terms import RainTerms
 from rtproc.model.flags import Flag
 from rtproc.model.settings.dual_wavelength import DualWavelengthSettings
 from rtproc.model.settings.rain import RainSettings
@@ -23,13 +23,13 @@ HEAVIEST_RAIN_DBZ = 57.0
 DEFAULT_RAIN_DEPTH_M = 3000.0
 
 _CELL_M = 1000.0
-_LEAST_FILLED = 0.7
+_LEAST_FILLED = 0.5
 _LAPSE_K_M = 0.0065
 _MELTED_C = 4.0  # the melting layer's bottom
 _HAIL_FREE_DBZ = 45.0
 _DISH_FACTOR = 1.27  # a dish of diameter D has a beam of this many λ/D
 _LEAST_SHORT_RHOHV = 0.8
-_ROUGH_DB = 4.0
+_ECHO_DBZ, _ROUGH_DB = 20.0, 4.0
 _SECOND_TRIP_DB = 6.0
 _BEAM_FILLING_DB = 1.0
 
@@ -67,11 +67,9 @@ class Paths:
     def gates(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.repeat(values, self.cell_gates, axis=1)[:, : self.matched.long.sweep.gates]
 
-    @cached_property
+    @property
     def terms(self) -> RainTerms | None:
-        matched = self.matched
-        polarizations = matched.long.polarization + matched.short.polarization
-        return rain_terms(*matched.wavelengths_m, polarizations)
+        return self.matched.terms
 
     def mie_db(self, dbz: Values) -> Values:
         return self.terms.mie_db(dbz) if self.terms and self.settings.mie_term else 0 * dbz
@@ -109,37 +107,41 @@ class Paths:
 
     def integral(self, zb: Values) -> Values:
         """∫ Z^b dr in km from the radar, to each cell's centre. `zb` is `[ray, gate]`."""
-        steps = np.nan_to_num(zb) * self.matched.long.ranges.step / 1000
-        return self.cells(np.cumsum(steps, axis=1) - steps / 2)
+        # A gate that was lost attenuates too.
+        filled = np.where(np.isnan(zb), self.gates(self.cells(zb)), zb)
+        steps = np.nan_to_num(filled) * self.matched.long.ranges.step / 1000
+        return self.cells(np.cumsum(steps, axis=1) - steps / 2 + 0 * zb)
 
     def zb(self, dbz: Values) -> Values:
         return 10 ** (self.settings.k_z_exponent * dbz / 10)
 
     @cached_property
-    def roughness_db(self) -> Values:
-        """`[ray, gate]`: for independent errors of SD s on smooth echo, this has an SD of s."""
-        dbz = np.pad(self.matched.long.dbz, ((0, 0), (1, 1)), constant_values=np.nan)
-        return np.diff(dbz, 2) / np.sqrt(6)
-
-    @cached_property
     def noise_db(self) -> float:
-        """The SD of the long radar's reflectivity in one gate."""
-        values = self.roughness_db[(self.matched.long.dbz > 20) & np.isfinite(self.roughness_db)]
-        return 1.4826 * float(np.median(abs(values))) if values.size else 0.0
+        """The SD of the long radar's reflectivity in one gate, less what the short one sees too."""
+        matched = self.matched
+        own, other = _roughness_db(matched.long.dbz), _roughness_db(matched.short_dbz)
+        used = (matched.long.dbz > _ECHO_DBZ) & matched.strong & np.isfinite(own + other)
+        own, other = own[used], other[used]
+        shared = (robust_sd(own + other) ** 2 - robust_sd(own - other) ** 2) / 4
+        return max(robust_sd(own) ** 2 - max(shared, 0.0), 0.0) ** 0.5
 
     @cached_property
     def unmeasured(self) -> dict[str, Mask]:
         """Cells whose DWR is not the weather's, by the reason."""
         matched = self.matched
-        rough = self.cells(np.nan_to_num(self.roughness_db) ** 2) ** 0.5
+        roughness_db = _roughness_db(matched.long.dbz)
+        usual_db = robust_sd(
+            roughness_db[(matched.long.dbz > _ECHO_DBZ) & np.isfinite(roughness_db)]
+        )
+        rough = self.cells(np.nan_to_num(roughness_db) ** 2) ** 0.5
         return {
             "in the near field": np.broadcast_to(
                 self.range_m - self.cell_m / 2 < self._min_range_m - 1, self.dbz.shape
             ),
             "with too weak a signal": ~(self.cells(matched.strong) >= _LEAST_FILLED)
             | np.isnan(self.dwr_db),
-            "in clutter or second trip": (self.cells(~matched.clean) > 0.1)
-            | (rough > max(_ROUGH_DB, 2.5 * self.noise_db)),
+            "in clutter or second trip": (self.cells(~matched.clean) > 0.25)
+            | (rough > max(_ROUGH_DB, 2.5 * usual_db)),
         }
 
     @cached_property
@@ -250,3 +252,8 @@ class Paths:
     @property
     def _rain_depth_m(self) -> float:
         return DEFAULT_RAIN_DEPTH_M if self.melting_height_m is None else self.melting_height_m
+
+
+def _roughness_db(dbz: Values) -> Values:
+    """For independent errors on smooth echo, this has the errors' SD."""
+    return np.diff(np.pad(dbz, ((0, 0), (1, 1)), constant_values=np.nan), 2) / np.sqrt(6)

@@ -28,6 +28,7 @@ SEGMENT = np.dtype(
         ("peak_dbz", "f4"),
         ("ends_dbz", "f4", 2),
         ("beside_dbz", "f4", 2),  # of the cells next to the ends, which do not share their noise
+        ("bend_db_km", "f4"),  # the slope of Z at the far end less that at the near one
         ("misfit_db", "f4"),  # the most that DWR strays, in between, from rising as ∫ Z^b dr
         ("top_m", "f4"),
         ("sector", "i8"),  # segments of one sector and volume are not independent
@@ -100,6 +101,8 @@ class Segments:
         table["warming"] = 1 if warming is None else np.average(warming, 1, paths.zb(dbz))
         table["peak_dbz"], table["ends_dbz"] = dbz.max(axis=1), dbz[ends]
         table["beside_dbz"] = beside_dbz
+        slope_db_km = np.nan_to_num(np.gradient(paths.dbz, paths.cell_m / 1000, axis=1))
+        table["bend_db_km"] = np.diff(slope_db_km[span][ends])[:, 0]
         table["misfit_db"] = abs(plain_db - plain_db[:, -1:] * path / path[:, -1:]).max(axis=1)
         table["top_m"] = paths.top_m[span][:, -1]
         table["sector"] = 1000 * volume + paths.matched.long.angles.at[ray] // SECTOR_DEG
