@@ -45,8 +45,8 @@ def corrected(
     samples = np.empty((len(index), channels, 2 * dwells.gates), np.float32)
     _correct(flat, rows, scale.astype(np.float32), read_only(recipe.astype(np.float32)), samples)
     pulses["scale"] = 1
-    samples = samples.reshape(len(index), channels, dwells.gates, 2)
-    return dataclasses.replace(dwells, first=first, pulses=pulses, samples=samples)
+    pairs = samples.reshape(len(index), channels, dwells.gates, 2)
+    return dataclasses.replace(dwells, first=first, pulses=pulses, samples=pairs)
 
 
 @kernel

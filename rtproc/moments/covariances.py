@@ -27,6 +27,7 @@ from rtproc.moments.lanes import (
     load_whole,
     multiply_add,
     odds,
+    part,
     prefetch,
     store,
     store_whole,
@@ -60,7 +61,9 @@ LARGEST_POWER = 1e30  # a sample beyond it is no more a measurement than NaN is
 _PASS = 8  # pulses summed in registers
 _SPAN = 512  # pulses summed before their sum joins the total, which keeps float32 accurate
 _TILE = 256  # vectors whose sums stay in the cache together
-_AHEAD = 64  # items
+_AHEAD = 64  # items, along a row
+_LONG_ROW_GATES = 750  # the processor's own prefetching hardly gets going in a shorter row
+_CACHE_WAYS, _CACHE_WAY_BYTES, _LINE_BYTES = 8, 4096, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,7 @@ def _sum_usual(
     first: int,
     count: int,
     start: int,
+    ahead: int,
     sums: Floats,
     both: bool,
 ) -> None:
@@ -129,21 +133,19 @@ def _sum_usual(
         peak = full(0) if fresh else load_whole(sums, (vector, PEAK, 0))
         for k in range(count):
             n = np.uint64(first + k)
-            prefetch(samples, rows[H, n] + at + _AHEAD)
+            prefetch(samples, rows[H, n] + at + ahead)
             h = _read(samples, rows, scale, H, n, at)
             h_real = multiply_add(last_h, h, h_real)
             h_imag = multiply_add(last_h, swapped(h), h_imag)
             square, last_h = h * h, h
             power_h += square
             if both:
-                prefetch(samples, rows[V, n] + at + _AHEAD)
+                prefetch(samples, rows[V, n] + at + ahead)
                 v = _read(samples, rows, scale, V, n, at)
                 v_real = multiply_add(last_v, v, v_real)
                 v_imag = multiply_add(last_v, swapped(v), v_imag)
                 hv_real, hv_imag = multiply_add(h, v, hv_real), multiply_add(h, swapped(v), hv_imag)
-                square_v, last_v = v * v, v
-                power_v += square_v
-                square += square_v
+                power_v, square, last_v = multiply_add(v, v, power_v), multiply_add(v, v, square), v
             peak = at_least(peak, square)
         store_whole(sums, (vector, PEAK, 0), peak)
         _add(sums, vector, POWER_H, power_h, fresh)
@@ -166,6 +168,7 @@ def _sum_term(
     first: int,
     stop: int,
     start: int,
+    ahead: int,
     sums: Floats,
     slot: int,
 ) -> None:
@@ -178,7 +181,7 @@ def _sum_term(
         for vector in range(len(sums)):
             at, real = start + vector * WIDTH, full(0)
             for n in range(begin, begin + count):
-                prefetch(samples, rows[a, np.uint64(n)] + at + _AHEAD)
+                prefetch(samples, rows[a, np.uint64(n)] + at + ahead)
                 x = _read(samples, rows, scale, a, n, at)
                 real = multiply_add(x, x, real)
             _add(sums, vector, slot, real, fresh)
@@ -203,7 +206,22 @@ def pair_count(term: Rows, length: int) -> int:
     return max(length - max(term[LAG], 0) - term[FIRST] + term[STEP] - 1, 0) // term[STEP]
 
 
-@kernel
+@inlined
+def _plan_reading(rows: Rows, length: int, gates: int, item_bytes: int) -> tuple[int, int]:
+    """The pulses of a pass, and how many items ahead to prefetch."""
+    crowd = 0
+    for series in range(1 + (rows[H, 0] != rows[V, 0])):
+        for n in range(min(length, _PASS + 1)):
+            apart = (rows[series, n] - rows[H, 0]) * item_bytes + _LINE_BYTES
+            crowd += apart % _CACHE_WAY_BYTES < 2 * _LINE_BYTES
+    if crowd > _CACHE_WAYS:  # rows a power of two apart push each other out of the cache
+        return _PASS // 2, _AHEAD
+    if length > _PASS and (gates < _LONG_ROW_GATES or item_bytes == 2):
+        return _PASS, rows[H, _PASS] - rows[H, 0]
+    return _PASS, _AHEAD
+
+
+@part
 def _find_slots(terms: Rows, both: bool, slots: Rows) -> int:
     """Give each term the slot where it is summed, and return the number of slots."""
     count = PEAK + 1
@@ -225,39 +243,46 @@ def _sum_all(
     samples: NDArray[Any], rows: Rows, scale: Floats, length: Rows, terms: Rows, planes: Floats
 ) -> bool:
     """Returns whether gates are left for `_sum_intact`, marked by NaN in PEAK: those with samples
-    that are not numbers, and the last ones, which do not fill a vector.
+    that are not numbers, and those of a ray that does not fill one vector.
     """
     gates, slots = planes.shape[2], np.empty(terms.shape[1], np.int64)
     vectors = 2 * gates // WIDTH
     room = np.empty(min(vectors, _TILE) * 2 * PLANES * WIDTH, np.float32)
+    tiles = -(-vectors // _TILE)
     left_over = False
     for d in range(len(planes)):
         at, factor, both = rows[d], scale[d], rows[d, H, 0] != rows[d, V, 0]
         used = _find_slots(terms[d], both, slots)
-        for tile in range(0, vectors, _TILE):
-            size, start = min(_TILE, vectors - tile), tile * WIDTH
+        pulses, ahead = _plan_reading(at, length[d], gates, samples.itemsize)
+        for tile in range(tiles + (2 * gates > vectors * WIDTH > 0)):
+            size, start = min(_TILE, vectors - tile * _TILE), tile * _TILE * WIDTH
+            if tile == tiles:  # the gates that are left over, with some that are not
+                size, start = 1, 2 * gates - WIDTH
             sums = room[: size * used * WIDTH].reshape(size, used, WIDTH)
-            for first in range(0, length[d], _PASS):
-                stop = min(first + _PASS, length[d])
+            for first in range(0, length[d], pulses):
+                stop = min(first + pulses, length[d])
                 if both and stop - first == _PASS:  # as a constant, so that the loop is unrolled
-                    _sum_usual(samples, at, factor, first, _PASS, start, sums, True)
+                    _sum_usual(samples, at, factor, first, _PASS, start, ahead, sums, True)
+                elif both and stop - first == _PASS // 2:
+                    _sum_usual(samples, at, factor, first, _PASS // 2, start, ahead, sums, True)
                 elif both:
-                    _sum_usual(samples, at, factor, first, stop - first, start, sums, True)
+                    _sum_usual(samples, at, factor, first, stop - first, start, ahead, sums, True)
                 else:
-                    _sum_usual(samples, at, factor, first, stop - first, start, sums, False)
-                for t in range(len(slots)):
-                    if slots[t] > PEAK:
+                    _sum_usual(samples, at, factor, first, stop - first, start, ahead, sums, False)
+                for t, slot in enumerate(slots):
+                    if slot > PEAK:
                         term = terms[d, t]
-                        _sum_term(samples, at, factor, term, first, stop, start, sums, slots[t])
+                        _sum_term(samples, at, factor, term, first, stop, start, ahead, sums, slot)
                 if stop == length[d] or stop % _SPAN == 0:
                     fresh = stop <= _SPAN
                     _join(sums, slots, terms[d], length[d], both, fresh, start // 2, planes[d])
-        planes[d, PEAK, vectors * WIDTH // 2 :] = np.nan
+        if not vectors:
+            store(planes, (d, PEAK, 0), np.nan)
         left_over |= _mark_unsound(terms[d], length[d], planes[d])
     return left_over
 
 
-@kernel
+@part
 def _join(
     sums: Floats,
     slots: Rows,
@@ -271,12 +296,12 @@ def _join(
     """Bring the halves of one span's sums together, and add them to the means."""
     last = len(sums) - 1
     for t, term in enumerate(terms):
-        for part in range(2 - _is_power(term)):
-            slot, plane = slots[t] + part, term[PLANE] + part
-            weight, sign = 1 / np.float64(pair_count(term, length)), 1 - 2 * part
-            if part and slots[t] == HV and term[A] == V:
+        for imaginary in range(2 - _is_power(term)):
+            slot, plane = slots[t] + imaginary, term[PLANE] + imaginary
+            weight, sign = 1 / pair_count(term, length), 1 - 2 * imaginary
+            if imaginary and slots[t] == HV and term[A] == V:
                 weight = -weight  # V*[n] H[n] is the conjugate
-            if part and slots[t] == POWER_H:
+            if imaginary and slots[t] == POWER_H:
                 slot, weight = POWER_H, 0.0  # V repeats H
             for vector in range(0, len(sums), 2):
                 low = load_whole(sums, (vector, slot, 0))
@@ -292,7 +317,7 @@ def _join(
         store(planes, top, peak if fresh else at_least(peak, load(planes, top)))
 
 
-@kernel
+@part
 def _mark_unsound(terms: Rows, length: int, planes: Floats) -> bool:
     """Make PEAK NaN where a sample was not a number, and return whether any PEAK is NaN."""
     crossed, total = terms[-1, PLANE] == POWER_HX, full(0)
@@ -326,7 +351,7 @@ def _sum_intact(
 ) -> None:
     """The slow way, for gates whose PEAK is NaN: means over the pairs that are intact."""
     gates = planes.shape[2]
-    totals, part = np.empty((3, WIDTH)), np.empty((3, WIDTH), np.float32)
+    totals, held = np.empty((3, WIDTH)), np.empty((3, WIDTH), np.float32)
     for d in range(len(planes)):
         for first in range(0, gates, WIDTH // 2):
             stop = min(first + WIDTH // 2, gates)
@@ -347,11 +372,11 @@ def _sum_intact(
                         y, has_y = _intact(samples, rows[d, b, m] + 2 * first, scale[d, b, m])
                         real, imag = multiply_add(x, y, real), multiply_add(x, swapped(y), imag)
                         pairs = multiply_add(has_x, has_y, pairs)
-                    store(part, (0, 0), real + swapped(real))
-                    store(part, (1, 0), imag - swapped(imag))
-                    store(part, (2, 0), pairs)
+                    store(held, (0, 0), real + swapped(real))
+                    store(held, (1, 0), imag - swapped(imag))
+                    store(held, (2, 0), pairs)
                     for k in range(3 * WIDTH):
-                        totals.flat[k] += part.flat[k]
+                        totals.flat[k] += held.flat[k]
                 for gate in range(first, stop):
                     lane = 2 * (gate - first)
                     planes[d, plane, gate] = totals[0, lane] / totals[2, lane]
@@ -364,6 +389,6 @@ def _sum_intact(
                 h, _ = _intact(samples, rows[d, H, n] + 2 * first, scale[d, H, n])
                 v, _ = _intact(samples, rows[d, V, n] + 2 * first, scale[d, V, n])
                 peak = at_least(peak, h * h + v * v)
-            store(part, (0, 0), at_least(peak, swapped(peak)))
+            store(held, (0, 0), at_least(peak, swapped(peak)))
             for gate in range(first, stop):
-                planes[d, PEAK, gate] = part[0, 2 * (gate - first)]
+                planes[d, PEAK, gate] = held[0, 2 * (gate - first)]

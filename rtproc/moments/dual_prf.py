@@ -45,27 +45,24 @@ class DualPrf:
 
     def __call__(self, rays: Rays, context: Context) -> None:
         """Changes the headers, VRADH and FLAGS of rays that are found to be dual PRF."""
-        headers, velocity = rays.headers, rays.fields.get("VRADH")
+        headers = rays.headers
         prts_s = headers["prt_s"].tolist()
         with context.turn("dual-prf"):
-            fixed = headers["prt_mode"][0] == PrtMode.FIXED
+            fixed = headers["prt_mode"].item(0) == PrtMode.FIXED
             if rays.info.sweep_index != self._sweep or not fixed:
                 self._sweep = rays.info.sweep_index
                 self._earlier.clear()
             if not fixed:
                 return
             all_s = prts_s + [ray.prt_s for ray in self._earlier]
-            steady = _same(min(all_s), max(all_s))  # then only the last rays can matter later
-            start = max(len(prts_s) - _KEPT_RAYS, 0) if steady else 0
-            sequences, counts = headers["first_sequence"].tolist(), headers["pulses"].tolist()
-            folded = None if velocity is None else velocity[start:].copy()
-            for k in range(start, len(prts_s)):
-                partner = None if steady else self._partner(prts_s[k], sequences[k])
-                unfolded = _unfold_ray(rays, k, partner, self._removes) if partner else None
-                own = None if folded is None else folded[k - start]
-                self._earlier.append(
-                    _Ray(prts_s[k], sequences[k] + counts[k], counts[k], own, unfolded)
-                )
+            if _same(min(all_s), max(all_s)):  # then a later ray needs no velocity but the last
+                self._earlier.extend([_kept(rays, len(rays) - 1)] * len(rays))
+                return
+            for k, sequence in enumerate(headers["first_sequence"].tolist()):
+                ray = _kept(rays, k)
+                if partner := self._partner(ray.prt_s, sequence):
+                    ray = ray._replace(unfolded=_unfold_ray(rays, k, partner, self._removes))
+                self._earlier.append(ray)
 
     def _partner(self, prt_s: float, sequence: int) -> _Ray | None:
         earlier = list(reversed(self._earlier))
@@ -81,6 +78,14 @@ class DualPrf:
                 self._pair_s = pair_s
             return other if all(map(_same, pair_s, self._pair_s)) else None
         return None
+
+
+def _kept(rays: Rays, k: int) -> _Ray:
+    headers, velocity = rays.headers, rays.fields.get("VRADH")
+    pulses, folded = headers["pulses"].item(k), None if velocity is None else velocity[k].copy()
+    return _Ray(
+        headers["prt_s"].item(k), headers["first_sequence"].item(k) + pulses, pulses, folded
+    )
 
 
 def complete_sweep(sweep: Sweep, removes: bool) -> Sweep:

@@ -1,53 +1,54 @@
 """From covariances to moments: the formulas, which exist once for all estimators and devices.
 
-B91 is Bringi et al. (1991) and DZ98 is Doviak and Zrnić (1998). Each function gives `[ray, gate]`
-arrays. `noise` is `[series, ray]`, with 0 for unknown. `blank` is added to the result: it is NaN
-at removed gates and 0 elsewhere. Doppler phases are in radians a pulse.
+B91 is Bringi et al. (1991) and DZ98 is Doviak and Zrnić (1998). Each function takes and gives
+eight gates. `noise` is `[series, ray]`, with 0 for unknown. Doppler phases are in radians a pulse.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
 from rtproc.moments.lanes import (
-    WIDTH,
     Lanes,
     absolute,
     angle,
     at_least,
     at_most,
-    exp,
     full,
     inlined,
-    kernel,
     load,
     log,
     magnitude,
     rounded,
     sqrt,
-    store,
     where,
     wrapped,
 )
-from rtproc.moments.series import HV, LAG_H, LAG_V, LONG_H, LONG_V, POWER_H, POWER_V, VH, H, V
+from rtproc.moments.series import HV, LAG_H, LAG_V, LONG_H, LONG_V, POWER_H, POWER_V, H, V
+
+Complex = tuple[Lanes, Lanes]
 
 DB = 10 / math.log(10)
 DEGREES = 180 / math.pi
 TURN = 2 * math.pi
 
-# Alternate ΦDP starts within 90° of this: a little above the system phase (DZ98 III.3.1).
-_START_RAD = math.radians(15)
-_SMOOTH_RAD = math.radians(25)  # from gate to gate, in echo that ΦDP is followed through
 _RHOHV_CEILING = 1.05
 _FAINT_V = 8.0  # 9 dB
 
 
-@inlined
-def unit(planes: Floats, ray: int, gate: int) -> Lanes:
-    """Covariances are multiplied by this, so that their squares stay within float32."""
-    return 1 / (load(planes, (ray, POWER_H, gate)) + load(planes, (ray, POWER_V, gate)))
+class Means(NamedTuple):
+    """The covariances that every mode has, times `unit`, so that squares stay within float32."""
+
+    unit: Lanes  # 1 over the power of H and V together
+    power_h: Lanes  # with the noise
+    power_v: Lanes
+    h: Lanes  # without it
+    v: Lanes
+    lag_h: Complex
+    lag_v: Complex
+    hv: Complex
 
 
 @inlined
@@ -56,221 +57,114 @@ def signal(planes: Floats, ray: int, plane: int, gate: int, noise: float) -> Lan
 
 
 @inlined
-def pair(planes: Floats, ray: int, plane: int, gate: int, scale: Lanes) -> tuple[Lanes, Lanes]:
+def pair(planes: Floats, ray: int, plane: int, gate: int, scale: Lanes) -> Complex:
     return load(planes, (ray, plane, gate)) * scale, load(planes, (ray, plane + 1, gate)) * scale
 
 
 @inlined
-def pooled(
-    planes: Floats, ray: int, h: int, v: int, gate: int, scale: Lanes, use_v: float
-) -> tuple[Lanes, Lanes]:
+def read(planes: Floats, noise: Floats, ray: int, gate: int) -> Means:
+    h, v = load(planes, (ray, POWER_H, gate)), load(planes, (ray, POWER_V, gate))
+    unit = 1 / (h + v)
+    return Means(
+        unit,
+        h * unit,
+        v * unit,
+        (h - noise[H, ray]) * unit,
+        (v - noise[V, ray]) * unit,
+        pair(planes, ray, LAG_H, gate, unit),
+        pair(planes, ray, LAG_V, gate, unit),
+        pair(planes, ray, HV, gate, unit),
+    )
+
+
+@inlined
+def pooled(h: Complex, v: Complex, pools_v: bool) -> Complex:
     """The sum of the H and V lag covariances, which wins back 1.5 dB (DZ98 III.47)."""
-    h_real, h_imag = pair(planes, ray, h, gate, scale)
-    if not use_v:
-        return h_real, h_imag
-    v_real, v_imag = pair(planes, ray, v, gate, scale)
-    return h_real + v_real, h_imag + v_imag
+    return (h[0] + v[0], h[1] + v[1]) if pools_v else h
 
 
 @inlined
-def lag_correlation2(planes: Floats, noise: Floats, ray: int, gate: int, use_v: float) -> Lanes:
+def long_lag(planes: Floats, ray: int, gate: int, unit: Lanes, pools_v: bool) -> Complex:
+    """The pooled covariance over the longer of two staggered intervals."""
+    h, v = pair(planes, ray, LONG_H, gate, unit), pair(planes, ray, LONG_V, gate, unit)
+    return pooled(h, v, pools_v)
+
+
+@inlined
+def lag_correlation2(means: Means, pools_v: bool) -> Lanes:
     """|ρ|² of the signal at the series' own spacing; NaN where there is no signal."""
-    power = signal(planes, ray, POWER_H, gate, noise[H, ray])
-    if use_v:
-        power += signal(planes, ray, POWER_V, gate, noise[V, ray])
-    real, imag = pooled(planes, ray, LAG_H, LAG_V, gate, 1 / power, use_v)
-    return where(power > 0, real * real + imag * imag, np.nan)
-
-
-@kernel
-def snr_db(planes: Floats, plane: int, noise: Floats, blank: Floats) -> Floats:
-    """`noise` is `[ray]`. A ray whose noise is unknown has no SNR."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        per_noise = 1 / noise[ray] if noise[ray] > 0 else np.nan
-        for gate in range(0, blank.shape[1], WIDTH):
-            value = DB * log(signal(planes, ray, plane, gate, noise[ray]) * per_noise)
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
-    return result
-
-
-@kernel
-def reflectivity(
-    planes: Floats, plane: int, noise: Floats, constant_db: float, loss_db: Floats, blank: Floats
-) -> Floats:
-    """The radar equation. `noise` is `[ray]`, and `loss_db` is from `path_loss_db`."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            value = DB * log(signal(planes, ray, plane, gate, noise[ray])) + constant_db
-            store(
-                result, (ray, gate), value + load(loss_db, (ray, gate)) + load(blank, (ray, gate))
-            )
-    return result
-
-
-@kernel
-def path_loss_db(
-    first_m: float, spacing_m: float, gates: int, limit_db: Floats, reach_m: Floats
-) -> Floats:
-    """Spreading since 1 km and the gas attenuation of `gas.gas_curve`; NaN at ranges up to 0."""
-    result = np.empty((len(limit_db), gates), np.float32)
-    range_m, spreading_db = np.empty(gates, np.float32), np.empty(gates, np.float32)
-    for gate in range(gates):
-        range_m[gate] = first_m + gate * spacing_m
-    for gate in range(0, gates, WIDTH):
-        store(spreading_db, gate, 2 * DB * log(load(range_m, gate) / 1000))
-    for ray in range(len(result)):
-        same = ray > 0 and limit_db[ray] == limit_db[ray - 1] and reach_m[ray] == reach_m[ray - 1]
-        for gate in range(0, gates, WIDTH):
-            if same:
-                loss_db = load(result, (ray - 1, gate))
-            else:
-                gas_db = limit_db[ray] * (1 - exp(load(range_m, gate) * (-1 / reach_m[ray])))
-                loss_db = load(spreading_db, gate) + gas_db
-            store(result, (ray, gate), loss_db)
-    return result
-
-
-@kernel
-def clutter_correction_db(planes: Floats, total: Floats, noise: Floats, blank: Floats) -> Floats:
-    """The H signal over what it was in `total`, before clutter was removed."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            after = signal(planes, ray, POWER_H, gate, noise[H, ray])
-            value = DB * log(after / signal(total, ray, POWER_H, gate, noise[H, ray]))
-            store(result, (ray, gate), where(after > 0, value, np.nan) + load(blank, (ray, gate)))
-    return result
-
-
-@kernel
-def ratio_db(
-    planes: Floats,
-    over: int,
-    over_noise: Floats,
-    least_snr: Floats,
-    under: int,
-    under_noise: Floats,
-    correction_db: float,
-    blank: Floats,
-) -> Floats:
-    """ZDR (B91 8c) or LDR, of noise-free powers. The upper one must exceed `least_snr[ray]`."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            upper = signal(planes, ray, over, gate, over_noise[ray])
-            lower = signal(planes, ray, under, gate, under_noise[ray])
-            seen = (upper > least_snr[ray] * over_noise[ray]) & (lower > 0)
-            value = where(seen, DB * log(upper / lower) + correction_db, np.nan)
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
-    return result
-
-
-@kernel
-def quality_index(planes: Floats, blank: Floats) -> Floats:
-    """SQI: |R(1)| / R(0) of the H series, noise included."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            real, imag = pair(planes, ray, LAG_H, gate, 1 / load(planes, (ray, POWER_H, gate)))
-            store(result, (ray, gate), at_most(magnitude(real, imag), 1) + load(blank, (ray, gate)))
-    return result
+    power = means.h + means.v if pools_v else means.h
+    real, imag = pooled(means.lag_h, means.lag_v, pools_v)
+    return where(power > 0, (real * real + imag * imag) / (power * power), np.nan)
 
 
 @inlined
-def _width_rad(planes: Floats, ray: int, lag: int, gate: int, power: Lanes) -> Lanes:
+def power_db(planes: Floats, ray: int, plane: int, gate: int, noise: float) -> Lanes:
+    """The signal in dBm, or NaN. Reflectivity, SNR, ZDR (B91 8c) and LDR are sums of these."""
+    return DB * log(signal(planes, ray, plane, gate, noise))
+
+
+@inlined
+def quality_index(means: Means) -> Lanes:
+    """SQI: |R(1)| / R(0) of the H series, noise included."""
+    return at_most(magnitude(*means.lag_h) / means.power_h, 1)
+
+
+@inlined
+def _width_rad(lag: Complex, power: Lanes) -> Lanes:
     """Of a Gaussian spectrum, over the series' spacing: sqrt(2 ln(S / |R|))."""
-    real, imag = pair(planes, ray, lag, gate, 1 / power)
-    return sqrt(at_least(0 - log(real * real + imag * imag), 0))
+    return sqrt(at_least(log(power * power / (lag[0] * lag[0] + lag[1] * lag[1])), 0))
 
 
-@kernel
-def width(
-    planes: Floats, noise: Floats, use_v: float, m_s_per_rad: Floats, blank: Floats
-) -> Floats:
+@inlined
+def width_rad(means: Means, pools_v: bool) -> Lanes:
     """The mean of the H and V widths, or that of H where V is far weaker."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            h = signal(planes, ray, POWER_H, gate, noise[H, ray])
-            value = where(h > 0, _width_rad(planes, ray, LAG_H, gate, h), np.nan)
-            if use_v:
-                v = signal(planes, ray, POWER_V, gate, noise[V, ray])
-                other = _width_rad(planes, ray, LAG_V, gate, v)
-                value = where(v * _FAINT_V > h, (value + other) * 0.5, value)
-            store(result, (ray, gate), abs(m_s_per_rad[ray]) * value + load(blank, (ray, gate)))
-    return result
+    h = where(means.h > 0, _width_rad(means.lag_h, means.h), np.nan)
+    if not pools_v:
+        return h
+    return where(means.v * _FAINT_V > means.h, (h + _width_rad(means.lag_v, means.v)) * 0.5, h)
 
 
-@kernel
-def velocity(planes: Floats, use_v: float, m_s_per_rad: Floats, blank: Floats) -> Floats:
+@inlined
+def doppler_rad(means: Means, pools_v: bool) -> Lanes:
     """Pulse pair: arg R(1)."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            real, imag = pooled(planes, ray, LAG_H, LAG_V, gate, 1.0, use_v)
-            value = m_s_per_rad[ray] * angle(real, imag)
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
-    return result
+    return angle(*pooled(means.lag_h, means.lag_v, pools_v))
 
 
-@kernel
-def staggered_velocity(
-    planes: Floats, use_v: float, m_s_per_rad: Floats, folds: Floats, blank: Floats
-) -> tuple[Floats, Floats]:
-    """The velocity, and by what share of a turn the two phases disagree with it.
+@inlined
+def staggered_rad(short: Lanes, long: Lanes, folds: float) -> tuple[Lanes, Lanes]:
+    """The unfolded phase over T1, and by what share of a turn the two phases disagree with it.
 
     The phases over the two intervals differ by that over T2 - T1, which is unambiguous but
-    noisy. It only chooses the fold; the velocity is the phase over T1 + T2. `folds` is
-    T1 / (T2 - T1), and `m_s_per_rad` is for T1.
+    noisy. It only chooses the fold; the result comes from the phase over T1 + T2. `folds` is
+    T1 / (T2 - T1).
     """
-    result, misfit = np.empty_like(blank), np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            short = angle(*pooled(planes, ray, LAG_H, LAG_V, gate, 1.0, use_v))
-            long = angle(*pooled(planes, ray, LONG_H, LONG_V, gate, 1.0, use_v))
-            difference = wrapped(long - short, TURN)
-            turns = (folds[ray] * difference - short) * (1 / TURN)
-            short += TURN * rounded(turns)
-            phase = wrapped((2 * short + difference) * (1 / (2 * folds[ray] + 1)), TURN)
-            value = m_s_per_rad[ray] * folds[ray] * phase
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
-            store(misfit, (ray, gate), absolute(turns - rounded(turns)) + load(blank, (ray, gate)))
-    return result, misfit
+    difference = wrapped(long - short, TURN)
+    turns = (folds * difference - short) * (1 / TURN)
+    unfolded = short + TURN * rounded(turns)
+    phase = wrapped((2 * unfolded + difference) * (1 / (2 * folds + 1)), TURN)
+    return folds * phase, absolute(turns - rounded(turns))
 
 
-@kernel
-def direct_phidp(planes: Floats, factor: float, system_deg: float, blank: Floats) -> Floats:
+@inlined
+def phidp_deg(means: Means, factor: float, system_deg: float) -> Lanes:
     """`factor` times arg(H* V), less the system phase."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            phidp_deg = factor * DEGREES * angle(*pair(planes, ray, HV, gate, 1.0)) - system_deg
-            store(result, (ray, gate), wrapped(phidp_deg, 360) + load(blank, (ray, gate)))
-    return result
+    return wrapped(factor * DEGREES * angle(*means.hv) - system_deg, 360)
 
 
-@kernel
-def correlation(
-    planes: Floats, noise: Floats, lag_pulses: int, turns: bool, blank: Floats
-) -> Floats:
-    """ρhv(0), not yet limited. Where H and V take turns it is B91 12, with noise-free powers."""
-    result = np.empty_like(blank)
-    for ray in range(len(blank)):
-        for gate in range(0, blank.shape[1], WIDTH):
-            scale = unit(planes, ray, gate)
-            h = signal(planes, ray, POWER_H, gate, noise[H, ray]) * scale
-            v = signal(planes, ray, POWER_V, gate, noise[V, ray]) * scale
-            cross = magnitude(*pair(planes, ray, HV, gate, scale))
-            if turns:
-                one_pulse = sqrt(lag_correlation2(planes, noise, ray, gate, 1.0))
-                if lag_pulses == 2:
-                    one_pulse = sqrt(sqrt(one_pulse))
-                cross = (cross + magnitude(*pair(planes, ray, VH, gate, scale))) / (2 * one_pulse)
-            value = where((h > 0) & (v > 0), cross / sqrt(h * v), np.nan)
-            store(result, (ray, gate), value + load(blank, (ray, gate)))
-    return result
+@inlined
+def correlation(means: Means, cross: Lanes) -> Lanes:
+    """ρhv(0), not yet limited, from the size of the H-V covariance at one instant."""
+    return where((means.h > 0) & (means.v > 0), cross / sqrt(means.h * means.v), np.nan)
+
+
+@inlined
+def cross_in_turns(means: Means, vh: Complex, lag_pulses: int) -> Lanes:
+    """That size where H and V take turns: B91 12, with noise-free powers."""
+    one_pulse = sqrt(lag_correlation2(means, True))
+    if lag_pulses == 2:
+        one_pulse = sqrt(sqrt(one_pulse))
+    return (magnitude(*means.hv) + magnitude(*vh)) / (2 * one_pulse)
 
 
 @inlined
@@ -284,113 +178,3 @@ def rhohv_limit(variances: Floats, ray: int, gate: int, h: Lanes, v: Lanes, samp
         return full(1)
     limit = at_most(1 + (h + v) * (0.5 / math.sqrt(samples)), _RHOHV_CEILING)
     return where(load(variances, (4, ray, gate)) > 0, limit, 1)
-
-
-@kernel
-def limited_correlation(
-    rhohv: Floats, planes: Floats, noise: Floats, length: NDArray[np.int64], variances: Floats
-) -> Floats:
-    result = np.empty_like(rhohv)
-    for ray in range(len(rhohv)):
-        for gate in range(0, rhohv.shape[1], WIDTH):
-            h = noise[H, ray] / signal(planes, ray, POWER_H, gate, noise[H, ray])
-            v = noise[V, ray] / signal(planes, ray, POWER_V, gate, noise[V, ray])
-            limit = rhohv_limit(variances, ray, gate, h, v, length[ray])
-            store(result, (ray, gate), at_most(load(rhohv, (ray, gate)), limit))
-    return result
-
-
-@kernel
-def phases_in_turns(
-    planes: Floats,
-    length: NDArray[np.int64],
-    lag_pulses: int,
-    phidp_sign: float,
-    system_deg: float,
-    m_s_per_rad: Floats,
-    blank: Floats,
-    blank_doppler: Floats,
-) -> tuple[Floats, Floats]:
-    """ΦDP and velocity where H and V take turns, so that arg Ra = ω + ΦDP and arg Rb = ω - ΦDP.
-
-    Half their difference (B91 9) is ΦDP but for 180°, and the wrong choice moves the velocity by
-    the Nyquist velocity. With H, H, V, V the lag-1 phase decides; otherwise continuity does.
-    """
-    gates = blank.shape[1]
-    phidp_deg, velocity_m_s = np.empty_like(blank), np.empty_like(blank)
-    phidp, forward = np.empty(gates, np.float32), np.empty(gates, np.float32)
-    lag, coherent = np.empty(gates, np.float32), np.empty(gates, np.float32)
-    system = system_deg / DEGREES
-    for ray in range(len(blank)):
-        chance = min(6 / length[ray], 0.4)
-        for gate in range(0, gates, WIDTH):
-            scale = unit(planes, ray, gate)
-            ra, rb = pair(planes, ray, HV, gate, scale), pair(planes, ray, VH, gate, scale)
-            powers = load(planes, (ray, POWER_H, gate)) * scale
-            powers *= load(planes, (ray, POWER_V, gate)) * scale
-            store(coherent, gate, magnitude(*ra) * magnitude(*rb) - chance * powers)
-            a, like = angle(*ra), angle(*pooled(planes, ray, LAG_H, LAG_V, gate, scale, 1.0))
-            half = (a - angle(*rb)) * 0.5
-            if lag_pulses == 1:
-                half = a - like + wrapped(half - a + like, math.pi)
-            store(phidp, gate, phidp_sign * half - system)
-            store(forward, gate, a)
-            store(lag, gate, like)
-        if lag_pulses == 2:
-            _follow_phidp(phidp, coherent)
-        for gate in range(0, gates, WIDTH):
-            value = load(phidp, gate)
-            store(phidp_deg, (ray, gate), wrapped(DEGREES * value, 360) + load(blank, (ray, gate)))
-            doppler = load(forward, gate) - phidp_sign * (value + system)
-            # Like pulses do not carry ΦDP's noise, but decorrelate sooner. A phase's variance
-            # goes with 1/coherence² - 1: move towards theirs as far as it is the smaller.
-            scale = unit(planes, ray, gate)
-            like = magnitude(*pooled(planes, ray, LAG_H, LAG_V, gate, scale, 1.0))
-            cross = magnitude(*pair(planes, ray, HV, gate, scale))
-            cross += magnitude(*pair(planes, ray, VH, gate, scale))
-            ratio = (1 / (like * like) - 1) / ((1 / (cross * cross) - 1) * lag_pulses**2)
-            weight = where(ratio < 1, at_most(1 - ratio, 1), 0) if lag_pulses == 2 else full(0.5)
-            doppler += weight * wrapped(load(lag, gate) - lag_pulses * doppler, TURN) / lag_pulses
-            value = m_s_per_rad[ray] * wrapped(doppler, TURN)
-            store(velocity_m_s, (ray, gate), value + load(blank_doppler, (ray, gate)))
-    return phidp_deg, velocity_m_s
-
-
-@kernel
-def _follow_phidp(phidp: Floats, coherent: Floats) -> None:
-    """Move each phase by half turns to lie nearest a track that starts at the system phase.
-
-    Only five coherent gates in a row with a smooth phase move the track, so that noise, clutter
-    and gaps leave it where it was.
-    """
-    gates = len(phidp)
-    rough = np.zeros(gates + 3, np.float32)  # [k]: the step from gate k - 2 to k - 1 is not smooth
-    steps = rough[2 : gates + 1]
-    for gate in range(0, gates - 1, WIDTH):
-        step = absolute(wrapped(load(phidp, gate + 1) - load(phidp, gate), math.pi))
-        sound = (load(coherent, gate) > 0) & (load(coherent, gate + 1) > 0)
-        store(steps, gate, where(sound & (step < _SMOOTH_RAD), 0, 1))
-    track, half_turn = np.float32(_START_RAD), np.float32(math.pi)
-    for gate in range(gates):
-        phidp[gate] += half_turn * np.rint((track - phidp[gate]) * np.float32(1 / math.pi))
-        if coherent[gate] > 0 and not (
-            rough[gate] + rough[gate + 1] + rough[gate + 2] + rough[gate + 3]
-        ):
-            track = (track + phidp[gate]) * np.float32(0.5)
-
-
-@kernel
-def blank_like(values: Floats, model: Floats) -> None:
-    """Make `values` NaN wherever `model` is."""
-    for ray in range(len(values)):
-        for gate in range(0, values.shape[1], WIDTH):
-            store(values, (ray, gate), load(values, (ray, gate)) + 0 * load(model, (ray, gate)))
-
-
-@kernel
-def prefer(values: Floats, better: Floats, factor: Floats, blank: Floats) -> None:
-    """Put `better` times `factor[ray]` in `values`, wherever it is not NaN."""
-    for ray in range(len(values)):
-        for gate in range(0, values.shape[1], WIDTH):
-            value = load(better, (ray, gate)) * factor[ray] + load(blank, (ray, gate))
-            store(values, (ray, gate), where(value < np.inf, value, load(values, (ray, gate))))

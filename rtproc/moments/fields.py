@@ -1,246 +1,300 @@
-"""Which estimator gives each field in each mode, with the calibration and the site's signs."""
+"""From the covariances of a batch to its fields, in one kernel that goes ray by ray.
 
-import functools
+A ray's planes stay in the cache from gating to standard errors, and the GIL is given up once.
+"""
+
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.model.flags import Flag
-from rtproc.model.rays import Dwells, Fields, Floats, PrtMode
-from rtproc.model.settings import Settings
+from rtproc.model.rays import RAY_DTYPE, Dwells, Floats, Rays
 from rtproc.model.stages import Context
-from rtproc.model.stream import Mode
-from rtproc.moments import errors, estimators, gas
-from rtproc.moments.gating import Gates
-from rtproc.moments.series import (
-    POWER_H,
-    POWER_V,
-    POWER_VX,
-    VX,
-    H,
-    Series,
-    V,
-    takes_turns,
+from rtproc.moments import errors, estimators, turns
+from rtproc.moments.errors import ECHO_ROWS, MARGIN, RANDOM_PHASE_DEG
+from rtproc.moments.estimators import DEGREES, TURN, pair, power_db, read, signal
+from rtproc.moments.gas import gas_curve
+from rtproc.moments.gating import BLANK, BLANK_DOPPLER, BLANK_ROWS, BLANK_TOTAL, gate_ray, least_snr
+from rtproc.moments.lanes import (
+    WIDTH,
+    Lanes,
+    angle,
+    anywhere,
+    at_most,
+    exp,
+    full,
+    inlined,
+    kernel,
+    load,
+    load_whole,
+    magnitude,
+    marked,
+    part,
+    prefetch,
+    store,
+    store_whole,
+    where,
+    wrapped,
 )
+from rtproc.moments.noise import Noise
+from rtproc.moments.recipe import Recipe
+from rtproc.moments.series import PEAK, POWER_H, POWER_V, VH, H, Series, V, read_only
+from rtproc.moments.spectral.refine import Refined
 
 _MOST_FOLDS = 8.5  # intervals nearer than 8:9 cannot choose the fold
 _DOUBTFUL_TURNS = 0.35
+_AMBIGUOUS, _CODED = int(Flag.VELOCITY_AMBIGUOUS), int(Flag.PHASE_CODED)
+_NO_WIDTH = np.empty((0, 0), np.float32)
+# The rows of `work` after those of the gating.
+_LOSS_DB, _RHOHV, _WORK_ROWS = range(BLANK_ROWS, BLANK_ROWS + 3)
 
 
-class FieldMaker:
-    """The fields of one batch. `noise` is `[series, ray]`, with 0 for unknown."""
-
-    def __init__(
-        self,
-        settings: Settings,
-        needed: frozenset[str],
-        dwells: Dwells,
-        series: Series,
-        planes: Floats,
-        noise: Floats,
-        gates: Gates,
-        flags: NDArray[np.uint32],
-        context: Context,
-    ) -> None:
-        self._settings, self._needed, self._context = settings, needed, context
-        self._stream, self._rays, self._series = dwells.info.stream, dwells.rays, series
-        self._planes, self._noise, self._gates, self._flags = planes, noise, gates, flags
-        self._use_v = float(series.pools_v)
-        self._turns = takes_turns(series.mode)
-        radar = settings.radar
-        self._phidp_sign = -1.0 if radar.swap_iq != radar.flip_phidp else 1.0
-        # A receding echo's phase falls from pulse to pulse.
-        sign = 1 if radar.swap_iq != radar.flip_velocity else -1
-        wavelength_m = self._stream.radar.wavelength_m or math.nan
-        self._m_s_per_rad = np.float32(sign * wavelength_m / (4 * math.pi)) / self._rays["prt_s"]
-        self._has_doppler = series.prt_mode is not PrtMode.IRREGULAR and wavelength_m > 0
-        self.nyquist_m_s = np.abs(self._m_s_per_rad) * (math.pi if self._has_doppler else math.nan)
-        self.fields: Fields = {"FLAGS": flags}
-
-    def _wants(self, *names: str) -> bool:
-        return not self._needed.isdisjoint(names)
-
-    def add_powers(self, total_planes: Floats) -> None:
-        """`total_planes` holds POWER_H as it was before clutter was removed."""
-        mode, given, planes = self._series.mode, self._stream.calibration, self._planes
-        blank, noise, fields = self._gates.blank, self._noise, self.fields
-        letters = {Mode.SINGLE_V: "V", Mode.LDR_V: "V"}.get(mode, "HV"[: 1 + self._series.pools_v])
-        for series, letter in enumerate(letters):
-            plane, key = (POWER_H, POWER_V)[series], letter.lower()
-            noise_dbm, base_dbz = (
-                getattr(given, f"noise_{key}_dbm"),
-                getattr(given, f"base_{key}_dbz"),
-            )
-            knows_noise = noise_dbm is not None or self._settings.noise.source != "calibration"
-            if self._wants(f"SNR{letter}") and knows_noise:
-                fields[f"SNR{letter}"] = estimators.snr_db(planes, plane, noise[series], blank)
-            names = ("DBZH", "DBTH") if letter == "H" else ("DBZV",)
-            for name in filter(self._wants, names):
-                if noise_dbm is None or base_dbz is None:
-                    self._context.note(
-                        f"No DBZ{letter}: it needs calibration.noise_{key}_dbm and "
-                        f"calibration.base_{key}_dbz, which the stream does not give."
-                    )
-                    break
-                # The radar constant rests on the calibration's noise, whatever noise is removed.
-                constant_db = float(base_dbz - noise_dbm + given.dbz_correction_db)
-                source, removed = (
-                    (total_planes, self._gates.blank_total) if name == "DBTH" else (planes, blank)
-                )
-                fields[name] = estimators.reflectivity(
-                    source, plane, noise[series], constant_db, self._path_loss_db, removed
-                )
-        if self._wants("CCORH") and letters[0] == "H":
-            fields["CCORH"] = estimators.clutter_correction_db(planes, total_planes, noise, blank)
-        zeros = np.zeros(len(blank), np.float32)
-        if self._wants("ZDR") and self._series.pools_v:
-            fields["ZDR"] = estimators.ratio_db(
-                planes, POWER_H, noise[H], zeros, POWER_V, noise[V], float(given.zdr_correction_db),
-                blank,
-            )  # fmt: skip
-        if self._wants("LDR") and mode.channels == 2 and not mode.sends_both:
-            plane, cross = (POWER_VX, VX) if self._turns else (POWER_V, V)
-            sent_v = mode is Mode.LDR_V
-            correction_db = given.ldr_correction_v_db if sent_v else given.ldr_correction_h_db
-            fields["LDR"] = estimators.ratio_db(
-                planes, plane, noise[cross], self._gates.least_snr, POWER_H, noise[H],
-                float(correction_db), blank,
-            )  # fmt: skip
-
-    @functools.cached_property
-    def _path_loss_db(self) -> Floats:
-        stream, wavelength_m = self._stream, self._stream.radar.wavelength_m
-        factor = gas.band_factor(wavelength_m) * self._settings.propagation.gas_attenuation
-        if self._settings.propagation.gas_attenuation and not factor:
-            self._context.note("Gas attenuation is not corrected at wavelengths under 2.5 cm.")
-        curve = gas.gas_curve(self._rays["elevation_deg"].copy(), factor)
-        first_m, spacing_m = float(stream.first_gate_m), float(stream.gate_spacing_m)
-        return estimators.path_loss_db(first_m, spacing_m, self._series.gates, *curve)
-
-    def add_doppler(self, fitted_width: Floats | None) -> None:
-        """`fitted_width` is in cycles a pulse, and NaN where pulse pair stands."""
-        series, planes, blank = self._series, self._planes, self._gates.blank_doppler
-        if series.prt_mode is PrtMode.IRREGULAR:
-            self._context.note(
-                "No VRADH, WRADH or SQIH, and no PHIDP or RHOHV where H and V take turns: the "
-                "intervals between pulses follow no pattern that gives them."
-            )
-            return
-        if self._wants("SQIH"):
-            self.fields["SQIH"] = estimators.quality_index(planes, self._coherent_blank)
-        if not self._has_doppler:
-            if self._wants("VRADH", "WRADH"):
-                self._context.note("No VRADH or WRADH: they need radar.wavelength_m.")
-            return
-        if self._wants("WRADH"):
-            per_rad = self._m_s_per_rad / np.float32(series.lag_pulses)
-            self.fields["WRADH"] = estimators.width(
-                planes, self._noise, self._use_v, per_rad, blank
-            )
-            if fitted_width is not None:
-                estimators.prefer(
-                    self.fields["WRADH"],
-                    fitted_width,
-                    2 * math.pi * np.abs(self._m_s_per_rad),
-                    blank,
-                )
-        if series.prt_mode is PrtMode.STAGGERED:
-            self._add_staggered_velocity()
-        elif self._wants("VRADH") and self._turns:
-            self.fields["VRADH"] = self._phases_in_turns[1]
-        elif self._wants("VRADH"):
-            self.fields["VRADH"] = estimators.velocity(
-                planes, self._use_v, self._m_s_per_rad, blank
-            )
-
-    def _add_staggered_velocity(self) -> None:
-        short_s, blank = self._rays["prt_s"], self._gates.blank_doppler
-        folds = short_s / (self._rays["prt2_s"] - short_s)
-        folds = np.where(np.abs(folds - np.rint(folds)) < 0.01 * folds, np.rint(folds), folds)
-        usable = (folds >= 1) & (folds < _MOST_FOLDS)
-        self.nyquist_m_s = self.nyquist_m_s * np.where(usable, folds, 1)
-        if not self._wants("VRADH"):
-            return
-        arguments = (self._planes, self._use_v, self._m_s_per_rad)
-        velocity, misfit = estimators.staggered_velocity(*arguments, folds, blank)
-        if not usable.all():
-            self._context.note(
-                "Velocity is not unfolded: the staggered intervals are not between 1:2 and 8:9."
-            )
-            velocity[~usable], misfit[~usable] = estimators.velocity(*arguments, blank)[~usable], 0
-        self._flags |= (misfit > _DOUBTFUL_TURNS) * np.uint32(Flag.VELOCITY_AMBIGUOUS)
-        self.fields["VRADH"] = velocity
-
-    @functools.cached_property
-    def _coherent_blank(self) -> Floats:
-        """Also blanks the rays whose transmit phase is unknown."""
-        coded = self._flags[:, :1] & np.uint32(Flag.PHASE_CODED)
-        blank = self._gates.blank
-        return np.where(coded, np.float32(np.nan), blank) if coded.any() else blank
-
-    @functools.cached_property
-    def _phases_in_turns(self) -> tuple[Floats, Floats]:
-        series, system_deg = self._series, self._stream.calibration.system_phidp_deg
-        if system_deg is None and series.mode.alternates:
-            self._context.note(
-                "The system phase is taken to lie between -75° and 105°. If it does not, VRADH is "
-                "wrong by the Nyquist velocity: set calibration.system_phidp_deg."
-            )
-            self._flags |= np.uint32(Flag.VELOCITY_AMBIGUOUS)
-        return estimators.phases_in_turns(
-            self._planes,
-            series.length,
-            series.lag_pulses,
-            self._phidp_sign,
-            float(system_deg or 0),
-            self._m_s_per_rad,
-            self._coherent_blank,
-            self._gates.blank_doppler,
+def make_rays(
+    recipe: Recipe,
+    dwells: Dwells,
+    series: Series,
+    planes: Floats,
+    total: Floats,
+    noise: Noise,
+    refined: Refined | None,
+    flags: NDArray[np.uint32],
+    context: Context,
+) -> Rays:
+    """`total` holds POWER_H as it was before clutter was removed."""
+    results = np.empty((len(recipe.names), *flags.shape), np.float32)
+    headers = np.empty(len(flags), RAY_DTYPE)
+    fitted = (refined.variance, refined.width) if refined else (errors.NO_VARIANCES, _NO_WIDTH)
+    lacks_noise, left_folded = _make_rays(
+        recipe.numbers, recipe.ranges, read_only(dwells.rays), series.length, planes, total,
+        noise.level, noise.source, *fitted, flags, headers, results,
+    )  # fmt: skip
+    for note in recipe.notes:
+        context.note(note)
+    if lacks_noise:
+        context.note(
+            "The noise level is unknown in some rays: they have no SNR, and weak echo in them "
+            "is biased. Set calibration.noise_h_dbm and calibration.noise_v_dbm."
         )
+    if left_folded:
+        context.note(
+            "Velocity is not unfolded: the staggered intervals are not between 1:2 and 8:9."
+        )
+    fields = {"FLAGS": flags} | {name: results[k] for k, name in enumerate(recipe.names)}
+    return Rays(dwells.info, headers, fields)
 
-    @functools.cached_property
-    def _correlation(self) -> Floats:
-        series, planes, noise = self._series, self._planes, self._noise
-        blank = self._coherent_blank if self._turns else self._gates.blank
-        return estimators.correlation(planes, noise, series.lag_pulses, self._turns, blank)
 
-    def add_polarimetric(self, variances: Floats) -> None:
-        series = self._series
-        if not series.has_two or (self._turns and series.prt_mode is PrtMode.IRREGULAR):
-            return
-        if self._wants("RHOHV") and series.pools_v:
-            self.fields["RHOHV"] = estimators.limited_correlation(
-                self._correlation, self._planes, self._noise, series.length, variances
-            )
-        if self._wants("PHIDP") and self._turns:
-            self.fields["PHIDP"] = self._phases_in_turns[0]
-        elif self._wants("PHIDP"):
-            # The cross-polar echo is half of ΦDP from the co-polar one: after H, before V.
-            factor = {Mode.LDR_H: 2, Mode.LDR_V: -2}.get(series.mode, 1) * self._phidp_sign
-            system_deg = float(self._stream.calibration.system_phidp_deg or 0)
-            blank = self._gates.blank
-            self.fields["PHIDP"] = estimators.direct_phidp(self._planes, factor, system_deg, blank)
+@kernel
+def _make_rays(
+    numbers: NDArray[np.void],
+    ranges: Floats,
+    dwells: NDArray[np.void],
+    length: NDArray[np.int64],
+    planes: Floats,
+    total: Floats,
+    noise: Floats,
+    noise_source: NDArray[np.uint8],
+    variances: Floats,
+    fitted_width: Floats,
+    flags: NDArray[np.uint32],
+    headers: NDArray[np.void],
+    results: Floats,
+) -> tuple[bool, bool]:
+    """Returns whether any ray lacks a noise level, and whether any staggered one stays folded."""
+    recipe, row = numbers[0], (planes.shape[2] + 2 * MARGIN) // WIDTH * WIDTH + 2 * WIDTH
+    work = np.zeros((_WORK_ROWS, row), np.float32)
+    phases = np.zeros((turns.TURN_ROWS * (recipe.pulses_in_turn > 0), row), np.float32)
+    echo = np.zeros((ECHO_ROWS * recipe.wants_errors, row), np.float32)
+    lacks_noise = left_folded = False
+    for ray in range(len(planes)):
+        headers[ray] = dwells[ray]
+        header, samples = headers[ray], length[ray]
+        m_s_per_rad, folds = recipe.m_per_rad / header.prt_s, _folds(header, recipe)
+        nyquist_m_s = np.nan if recipe.irregular else math.pi * abs(m_s_per_rad)
+        header.nyquist_m_s, header.noise_source = nyquist_m_s * max(folds, 1), noise_source[ray]
+        h_dbm, v_dbm = _dbm(noise[H, ray]), _dbm(noise[V, ray]) if recipe.has_two else np.nan
+        header.noise_h_dbm, header.noise_v_dbm = (v_dbm, h_dbm) if recipe.sent_v else (h_dbm, v_dbm)
+        lacks_noise |= noise[H, ray] == 0 or (recipe.has_two and noise[V, ray] == 0)
+        left_folded |= recipe.staggered and recipe.VRADH >= 0 and not folds
 
-    def add_errors(self, variances: Floats) -> None:
-        """The standard error of each field that has been added."""
-        names = [name for name in errors.NAMES if name in self._needed and name[3:] in self.fields]
-        if not names:
-            return
-        series, per_rad = self._series, self._m_s_per_rad
-        # Staggered pulses act as a train at their mean interval.
-        stretch = (series.intervals_s.mean(axis=1) / self._rays["prt_s"]).astype(np.float32)
-        echo = errors.describe_echo(
-            self._planes, self._noise, series.length, self._use_v, series.lag_pulses / stretch,
-            self._correlation, self._coherent_blank,
-        )  # fmt: skip
-        found = errors.standard_errors(
-            echo, self._correlation, series.length, errors.pulses_in_turn(series.mode),
-            series.pools_v, per_rad / stretch, variances,
-        )  # fmt: skip
-        for name in names:
-            error = found[errors.NAMES.index(name)]
-            if name == "SD_PHIDP" and not series.pools_v:
-                error = np.minimum(2 * error, errors.RANDOM_PHASE_DEG)
-            estimators.blank_like(error, self.fields[name[3:]])
-            self.fields[name] = error
+        if not ray or header.elevation_deg != headers[ray - 1].elevation_deg:
+            _path_loss(ranges, header.elevation_deg, recipe.gas_factor, work)
+        gate_ray(planes, noise, ray, samples, recipe, flags, work)
+        if recipe.pulses_in_turn and max(recipe.VRADH, recipe.PHIDP) >= 0:
+            turns.phases_in_turns(planes, noise, ray, samples, recipe, phases)
+        # Without the transmit phase, nothing that joins two pulses is known.
+        uncohered = np.nan if flags[ray, 0] & _CODED else 0.0
+        _add_powers(planes, total, noise, ray, samples, recipe, work, results)
+        _add_width(planes, noise, ray, recipe, abs(m_s_per_rad), fitted_width, work, results)
+        _add_phases(planes, noise, ray, recipe, m_s_per_rad, uncohered, phases, work, results)
+        if folds and recipe.VRADH >= 0:
+            _add_staggered(planes, ray, recipe, m_s_per_rad, folds, flags, results)
+        _add_correlations(planes, noise, ray, samples, recipe, uncohered, variances, work, results)
+        if recipe.wants_errors:
+            # Staggered pulses act as a train at their mean interval.
+            stretch = (1 + header.prt2_s / header.prt_s) / 2 if recipe.staggered else 1.0
+            errors.describe_echo(
+                planes, noise, ray, samples, recipe.pools_v, recipe.lag_pulses / stretch,
+                uncohered, work[_RHOHV], work[BLANK], echo,
+            )  # fmt: skip
+            errors.standard_errors(
+                echo, planes.shape[2], samples, recipe.pulses_in_turn, recipe.pools_v,
+                m_s_per_rad / stretch, variances, ray,
+            )  # fmt: skip
+            _add_errors(echo, ray, recipe, results)
+    return lacks_noise, left_folded
+
+
+@inlined
+def _dbm(level: float) -> float:
+    return 10 * math.log10(np.float64(level)) if level > 0 else np.nan
+
+
+@inlined
+def _folds(header: Any, recipe: Any) -> float:
+    """T1 / (T2 - T1) of a stagger that can be unfolded, otherwise 0."""
+    folds = np.float64(header.prt_s) / (header.prt2_s - header.prt_s)
+    if abs(folds - np.rint(folds)) < 0.01 * folds:
+        folds = np.rint(folds)
+    return folds if recipe.staggered and 1 <= folds < _MOST_FOLDS else 0.0
+
+
+@part
+def _path_loss(ranges: Floats, elevation_deg: float, gas_factor: float, work: Floats) -> None:
+    limit_db, reach_m = gas_curve(elevation_deg, gas_factor)
+    for gate in range(0, ranges.shape[1], WIDTH):
+        gas_db = limit_db * (1 - exp(load(ranges, (0, gate)) * (-1 / reach_m)))
+        store_whole(work, (_LOSS_DB, gate), load(ranges, (1, gate)) + gas_db)
+
+
+@inlined
+def _put(results: Floats, field: int, ray: int, gate: int, value: Lanes) -> None:
+    if field >= 0:
+        prefetch(results, (field, ray + 1, gate))
+        store(results, (field, ray, gate), value)
+
+
+@part
+def _add_powers(
+    planes: Floats,
+    total: Floats,
+    noise: Floats,
+    ray: int,
+    samples: int,
+    recipe: Any,
+    work: Floats,
+    results: Floats,
+) -> None:
+    noise_h, noise_v = noise[H, ray], noise[V, ray]
+    noise_h_dbm, noise_v_dbm = _dbm(noise_h), _dbm(noise_v)
+    for gate in range(0, planes.shape[2], WIDTH):
+        blank, loss_db = load_whole(work, (BLANK, gate)), load_whole(work, (_LOSS_DB, gate))
+        h_dbm = power_db(planes, ray, POWER_H, gate, noise_h) + blank
+        v_dbm = power_db(planes, ray, POWER_V, gate, noise_v) + blank
+        _put(results, recipe.SNRH, ray, gate, h_dbm - noise_h_dbm)
+        _put(results, recipe.SNRV, ray, gate, v_dbm - noise_v_dbm)
+        _put(results, recipe.DBZH, ray, gate, h_dbm + recipe.constant_h_db + loss_db)
+        _put(results, recipe.DBZV, ray, gate, v_dbm + recipe.constant_v_db + loss_db)
+        _put(results, recipe.ZDR, ray, gate, h_dbm - v_dbm + recipe.zdr_correction_db)
+        if max(recipe.DBTH, recipe.CCORH) >= 0:
+            total_dbm = power_db(total, ray, POWER_H, gate, noise_h)
+            total_dbm += load_whole(work, (BLANK_TOTAL, gate))
+            _put(results, recipe.DBTH, ray, gate, total_dbm + recipe.constant_h_db + loss_db)
+            _put(results, recipe.CCORH, ray, gate, h_dbm - total_dbm)
+    if recipe.LDR < 0:
+        return
+    plane, level = recipe.cross_plane, noise[recipe.cross_series, ray]
+    least = least_snr(recipe, samples) * level
+    for gate in range(0, planes.shape[2], WIDTH):
+        ldr_db = power_db(planes, ray, plane, gate, level) + recipe.ldr_correction_db
+        ldr_db -= power_db(planes, ray, POWER_H, gate, noise_h) + load_whole(work, (BLANK, gate))
+        seen = signal(planes, ray, plane, gate, level) > least
+        _put(results, recipe.LDR, ray, gate, where(seen, ldr_db, np.nan))
+
+
+@part
+def _add_width(
+    planes: Floats, noise: Floats, ray: int, recipe: Any, m_s_per_rad: float, fitted: Floats,
+    work: Floats, results: Floats,
+) -> None:  # fmt: skip
+    """`fitted` is in cycles a pulse, and NaN where pulse pair stands."""
+    per_lag = m_s_per_rad / recipe.lag_pulses
+    for gate in range(0, planes.shape[2] if recipe.WRADH >= 0 else 0, WIDTH):
+        for plane in range(PEAK):  # this loop has time to spare for fetching the next ray
+            prefetch(planes, (ray + 1, plane, gate))
+        value = blank = load_whole(work, (BLANK_DOPPLER, gate))
+        if anywhere(blank < 1):
+            value = per_lag * estimators.width_rad(read(planes, noise, ray, gate), recipe.pools_v)
+            if len(fitted):
+                better = load(fitted, (ray, gate)) * (TURN * m_s_per_rad)
+                value = where(better < np.inf, better, value)
+        _put(results, recipe.WRADH, ray, gate, value + blank)
+
+
+@part
+def _add_phases(
+    planes: Floats, noise: Floats, ray: int, recipe: Any, m_s_per_rad: float, uncohered: float,
+    phases: Floats, work: Floats, results: Floats,
+) -> None:  # fmt: skip
+    for gate in range(0, planes.shape[2] if max(recipe.VRADH, recipe.PHIDP) >= 0 else 0, WIDTH):
+        doppler = phidp = blank = load_whole(work, (BLANK, gate))
+        if recipe.pulses_in_turn:
+            doppler = load_whole(phases, (turns.DOPPLER, gate))
+            phidp = wrapped(DEGREES * load_whole(phases, (turns.PHIDP, gate)), 360) + uncohered
+        elif anywhere(blank < 1):
+            means = read(planes, noise, ray, gate)
+            doppler = estimators.doppler_rad(means, recipe.pools_v)
+            phidp = estimators.phidp_deg(means, recipe.phidp_factor, recipe.system_phidp_deg)
+        velocity = m_s_per_rad * doppler + load_whole(work, (BLANK_DOPPLER, gate))
+        _put(results, recipe.VRADH, ray, gate, velocity)
+        _put(results, recipe.PHIDP, ray, gate, phidp + blank)
+
+
+@part
+def _add_staggered(
+    planes: Floats, ray: int, recipe: Any, m_s_per_rad: float, folds: float,
+    flags: NDArray[np.uint32], results: Floats,
+) -> None:  # fmt: skip
+    """Unfold the velocity, which so far is that of the shorter interval."""
+    for gate in range(0, planes.shape[2], WIDTH):
+        short = load(results, (recipe.VRADH, ray, gate)) * (1 / m_s_per_rad)
+        long = angle(*estimators.long_lag(planes, ray, gate, full(1), recipe.pools_v))
+        doppler, misfit = estimators.staggered_rad(short, long, folds)
+        store(results, (recipe.VRADH, ray, gate), m_s_per_rad * doppler)
+        bits = marked(load(flags, (ray, gate)), _AMBIGUOUS, misfit > _DOUBTFUL_TURNS)
+        store(flags, (ray, gate), bits)
+
+
+@part
+def _add_correlations(
+    planes: Floats, noise: Floats, ray: int, samples: int, recipe: Any, uncohered: float,
+    variances: Floats, work: Floats, results: Floats,
+) -> None:  # fmt: skip
+    for gate in range(0, planes.shape[2], WIDTH):
+        means, blank = read(planes, noise, ray, gate), load_whole(work, (BLANK, gate))
+        _put(results, recipe.SQIH, ray, gate, estimators.quality_index(means) + blank + uncohered)
+        if recipe.pulses_in_turn:
+            vh = pair(planes, ray, VH, gate, means.unit)
+            cross = estimators.cross_in_turns(means, vh, recipe.lag_pulses) + uncohered
+        else:
+            cross = magnitude(*means.hv)
+        rhohv, limit = estimators.correlation(means, cross) + blank, full(1)
+        store_whole(work, (_RHOHV, gate), rhohv)
+        if len(variances):
+            h, v = means.power_h / means.h - 1, means.power_v / means.v - 1
+            limit = estimators.rhohv_limit(variances, ray, gate, h, v, samples)
+        _put(results, recipe.RHOHV, ray, gate, at_most(rhohv, limit))
+
+
+@part
+def _add_errors(echo: Floats, ray: int, recipe: Any, results: Floats) -> None:
+    """Each standard error, wherever its moment has a value."""
+    moments = (recipe.DBZH, recipe.VRADH, recipe.ZDR, recipe.PHIDP, recipe.RHOHV)
+    stated = (recipe.SD_DBZH, recipe.SD_VRADH, recipe.SD_ZDR, recipe.SD_PHIDP, recipe.SD_RHOHV)
+    for k in range(len(moments)):
+        for gate in range(0, results.shape[2] if stated[k] >= 0 else 0, WIDTH):
+            error = load_whole(echo, (errors.FIRST_ERROR + k, gate))
+            if stated[k] == recipe.SD_PHIDP and not recipe.pools_v:
+                error = at_most(2 * error, RANDOM_PHASE_DEG)
+            _put(results, stated[k], ray, gate, error + 0 * load(results, (moments[k], ray, gate)))

@@ -27,6 +27,7 @@ from rtproc.moments.lanes import (
     load,
     log,
     odds,
+    part,
     store,
     where,
 )
@@ -40,31 +41,28 @@ _SPIKE_RATIO = 50.0  # the same for one gate alone
 _HIDDEN = (1 / 8, 100.0)  # echo of this power, over the burst's, would hide it and yet suffer
 
 
-@kernel
-def suspects(planes: Floats, length: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """The dwells whose strongest sample stands out at one gate by far, or at several close by."""
-    found, gates = np.zeros(len(length), np.bool_), planes.shape[2]
-    marks = np.empty(gates, np.float32)
-    for d in range(len(length)):
-        count = length[d]
-        if count < _LEAST_SAMPLES:
-            continue
-        # Of L white samples, an I² or Q² exceeds t times the mean power with a chance of about
-        # 0.4 L (1 - t/L)^(L - 1/2).
-        high = count * (1 - (1e-2 / (0.4 * count)) ** (1 / (count - 0.5)))
-        extreme = count * (1 - (1e-6 / (0.4 * count)) ** (1 / (count - 0.5)))
-        total = full(0)
-        for gate in range(0, gates, WIDTH):
-            mean = load(planes, (d, POWER_H, gate)) + load(planes, (d, POWER_V, gate))
-            peak = load(planes, (d, PEAK, gate))
-            mark = where(peak > extreme * mean, 4, where(peak > high * mean, 1, 0))
-            store(marks, gate, mark)
-            total += mark
-        nearby = 0.0
-        for gate in range(gates if lane_sum(total) >= 4 else 0):
-            nearby += marks[gate] - (marks[gate - _WINDOW] if gate >= _WINDOW else 0)
-            found[d] |= nearby >= 4
-    return found
+@part
+def is_suspect(planes: Floats, d: int, count: int, marks: Floats) -> bool:
+    """The dwell's strongest sample stands out at one gate by far, or at several close by."""
+    if count < _LEAST_SAMPLES:
+        return False
+    # Of L white samples, an I² or Q² exceeds t times the mean power with a chance of about
+    # 0.4 L (1 - t/L)^(L - 1/2).
+    high = count * (1 - (1e-2 / (0.4 * count)) ** (1 / (count - 0.5)))
+    extreme = count * (1 - (1e-6 / (0.4 * count)) ** (1 / (count - 0.5)))
+    total = full(0)
+    for gate in range(0, len(marks), WIDTH):
+        mean = load(planes, (d, POWER_H, gate)) + load(planes, (d, POWER_V, gate))
+        peak = load(planes, (d, PEAK, gate))
+        mark = where(peak > extreme * mean, 4, where(peak > high * mean, 1, 0))
+        store(marks, gate, mark)
+        total += mark
+    nearby = 0.0
+    for gate in range(len(marks) if lane_sum(total) >= 4 else 0):
+        nearby += marks[gate] - (marks[gate - _WINDOW] if gate >= _WINDOW else 0)
+        if nearby >= 4:
+            return True
+    return False
 
 
 @inlined

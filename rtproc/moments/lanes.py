@@ -15,19 +15,31 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from rtproc.moments.caching import cached
+
 WIDTH = 8
 Lanes = Any
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel = njit(cache=True, **_OPTIONS)
 
 
-def inlined(function: Any) -> Any:
-    """A part of kernels, which Python must not call. It is compiled once for all constants."""
-    compiled = njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+def kernel(function: Any) -> Any:
+    return cached(njit(cache=True, **_OPTIONS)(function))
+
+
+def part(function: Any, **options: Any) -> Any:
+    """A part of kernels, which Python must not call. It is compiled once for all constants.
+
+    It cannot allocate, and so counts no references to arrays.
+    """
+    compiled = njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS, **options)(function)
     template = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: template(tuple(map(types.unliteral, args)), kws)
     return compiled
+
+
+def inlined(function: Any) -> Any:
+    return part(function, forceinline=True)
 
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
@@ -98,6 +110,8 @@ _operator(operator.lt, _MASK, lambda builder, a, b: builder.fcmp_ordered("<", a,
 _operator(operator.gt, _MASK, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
 _operator(operator.and_, _MASK, ir.IRBuilder.and_)
 _operator(operator.or_, _MASK, ir.IRBuilder.or_)
+type_callable(operator.invert)(lambda context: lambda mask: _MASK if mask == _MASK else None)
+lower_builtin(operator.invert, VectorType)(lambda context, builder, _, x: builder.not_(*x))
 
 
 def _function_of(count: int, emit: Callable[..., Any]) -> Any:
@@ -148,6 +162,43 @@ _leading_bit = _function_of(1, lambda b, x: b.bitcast(_bits(b, x, 0x7F800000), _
 _exponent = _function_of(1, lambda b, x: b.sitofp(_bits(b, x, 0x7F800000), _FLOATS))
 
 
+@intrinsic
+def anywhere(typing: Any, mask: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], whole), whole(0))
+
+    return types.boolean(mask), lower
+
+
+def _flag_bits(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
+    bits = context.cast(builder, values[1], signature.args[1], types.uint32)
+    return builder.bitcast(values[0], _INTS), _spread(builder, bits)
+
+
+@intrinsic
+def has(typing: Any, flags: Any, bits: Any) -> Any:
+    """Where lanes that were loaded from uint32 have any of the bits."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        common = builder.and_(*_flag_bits(context, builder, signature, values))
+        return builder.icmp_unsigned("!=", common, ir.Constant(_INTS, 0))
+
+    return _MASK(flags, bits), lower
+
+
+@intrinsic
+def marked(typing: Any, flags: Any, bits: Any, mask: Any) -> Any:
+    """Lanes that were loaded from uint32, with the bits set where `mask` holds."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old, new = _flag_bits(context, builder, signature, values)
+        new = builder.select(values[2], new, ir.Constant(_INTS, 0))
+        return builder.bitcast(builder.or_(old, new), _FLOATS)
+
+    return _LANES(flags, bits, mask), lower
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
     """The pointer to `array[index]`, and how many items lie from there to the end of the row."""
     kind, index_kind = signature.args[:2]
@@ -163,16 +214,20 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> tuple[A
 
 
 def _whole_or_part(builder: Any, left: Any, whole: Any, part: Any) -> None:
+    """`part` gets the alignment and the mask that LLVM's masked loads and stores take."""
     fits = builder.icmp_signed(">=", left, left.type(WIDTH))
     with builder.if_else(fits, likely=True) as (then, otherwise):
         with then:
             whole()
-        with otherwise, cgutils.for_range(builder, left) as loop:
-            part(loop.index)
+        with otherwise:
+            count = _spread(builder, builder.trunc(left, ir.IntType(32)))
+            inside = builder.icmp_signed("<", ir.Constant(_INTS, list(range(WIDTH))), count)
+            part(ir.IntType(32)(1), inside)
 
 
 def _as_floats(builder: Any, value: Any) -> Any:
-    return value if value.type == _FLOATS else builder.sitofp(value, _FLOATS)
+    is_int16 = value.type.element == ir.IntType(16)
+    return (builder.sitofp if is_int16 else builder.bitcast)(value, _FLOATS)
 
 
 def _vector_at(builder: Any, pointer: Any, item: Any) -> Any:
@@ -197,24 +252,27 @@ def load_whole(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """As `load_whole`, but lanes past the end of the last axis are zero."""
+    """As `load_whole`, but lanes past the end of the last axis are zero. Of uint32 it gives the
+    bits, for `has`, `marked` and `store`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, left = _address(context, builder, signature, values)
         item = context.get_data_type(array.dtype)
         vector = _vector_at(builder, pointer, item)
-        held = cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(item, WIDTH), None))
-
-        def one(k: Any) -> None:
-            value = builder.load(builder.gep(pointer, [k]))
-            builder.store(builder.insert_element(builder.load(held), value, k), held)
-
+        zeros = ir.Constant(ir.VectorType(item, WIDTH), None)
+        held, name = cgutils.alloca_once(builder, zeros.type), f"v8{item.intrinsic_name}.p0"
         _whole_or_part(
-            builder, left, lambda: builder.store(builder.load(vector, align=1), held), one
+            builder,
+            left,
+            lambda: builder.store(builder.load(vector, align=1), held),
+            lambda *how: builder.store(
+                _llvm(builder, f"llvm.masked.load.{name}", zeros.type, vector, *how, zeros), held
+            ),
         )
         return _as_floats(builder, builder.load(held))
 
-    return (_LANES(array, index), lower) if _is_row(array, types.float32, types.int16) else None
+    fits = _is_row(array, types.float32, types.int16, types.uint32)
+    return (_LANES(array, index), lower) if fits else None
 
 
 @intrinsic
@@ -242,11 +300,14 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
             builder,
             left,
             lambda: builder.store(value, vector, align=1),
-            lambda k: builder.store(builder.extract_element(value, k), builder.gep(pointer, [k])),
+            lambda *how: _llvm(
+                builder, "llvm.masked.store.v8f32.p0", ir.VoidType(), value, vector, *how
+            ),
         )
         return context.get_dummy_value()
 
-    return (types.none(array, index, lanes), lower) if _is_row(array, types.float32) else None
+    fits = _is_row(array, types.float32, types.uint32)
+    return (types.none(array, index, lanes), lower) if fits else None
 
 
 @intrinsic
@@ -255,7 +316,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer, _ = _address(context, builder, signature, values)
-        read, keep, data = (ir.IntType(32)(k) for k in (0, 3, 1))
+        read, keep, data = (ir.IntType(32)(k) for k in (0, 1, 1))
         byte = builder.bitcast(pointer, cgutils.voidptr_t)
         _llvm(builder, "llvm.prefetch.p0", ir.VoidType(), byte, read, keep, data)
         return context.get_dummy_value()

@@ -5,6 +5,7 @@ choosing gates by them does not bias the level, and weak echo that fills the ray
 noise however flat it is.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -13,10 +14,21 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Dwells, Floats, NoiseSource
 from rtproc.model.stages import Context
-from rtproc.model.stream import Mode, StreamInfo
+from rtproc.model.stream import Calibration, Mode
 from rtproc.moments.covariances import LARGEST_POWER, pair_count
 from rtproc.moments.estimators import pair
-from rtproc.moments.lanes import WIDTH, full, kernel, load, multiply_add, sqrt, store, where
+from rtproc.moments.lanes import (
+    WIDTH,
+    full,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    part,
+    sqrt,
+    store,
+    where,
+)
 from rtproc.moments.series import (
     HV,
     HX,
@@ -56,9 +68,8 @@ class Noise:
     source: NDArray[np.uint8]  # [ray]: a NoiseSource
 
 
-def stated_noise(stream: StreamInfo) -> NDArray[np.float64]:
+def stated_noise(mode: Mode, given: Calibration) -> NDArray[np.float64]:
     """The calibration's level for each series, or 0."""
-    given = stream.calibration
     h, v = given.noise_h_dbm, given.noise_v_dbm
     hx = h if given.noise_hx_dbm is None else given.noise_hx_dbm
     vx = v if given.noise_vx_dbm is None else given.noise_vx_dbm
@@ -67,8 +78,15 @@ def stated_noise(stream: StreamInfo) -> NDArray[np.float64]:
         Mode.SINGLE_V: (v, v, v, v),
         Mode.LDR_H: (h, vx, h, vx),
         Mode.LDR_V: (v, hx, v, hx),
-    }.get(stream.mode, (h, v, vx, hx))
+    }.get(mode, (h, v, vx, hx))
     return np.array([0.0 if each is None else 10 ** (each / 10) for each in dbm])
+
+
+@functools.lru_cache(maxsize=64)
+def _as_stated(mode: Mode, given: Calibration, rays: int) -> Noise:
+    stated = stated_noise(mode, given).astype(np.float32)
+    level = np.repeat(stated[:, None], rays, axis=1)
+    return Noise(level, np.full(rays, _STATED if stated[H] else 0, np.uint8))
 
 
 class NoiseTracker:
@@ -88,11 +106,9 @@ class NoiseTracker:
         context: Context,
     ) -> Noise:
         stream, rays = dwells.info.stream, len(planes)
-        stated = stated_noise(stream)
         if self._source == "calibration":
-            level = np.repeat(stated.astype(np.float32)[:, None], rays, axis=1)
-            return Noise(level, np.full(rays, _STATED if stated[H] else 0, np.uint8))
-
+            return _as_stated(stream.mode, stream.calibration, rays)
+        stated = stated_noise(stream.mode, stream.calibration)
         found = _from_quiet_gates(
             planes, series.length, series.terms, series.rows.shape[1], not series.has_two
         )
@@ -115,7 +131,7 @@ class NoiseTracker:
                 _choose(found, self._recent[0], _OWN_SAMPLES, level, source)
             else:
                 _choose(found, self._recent[0], _ROUGH_SAMPLES, level, source)
-                for ray in np.flatnonzero(source == 0):
+                for ray in np.flatnonzero(source == 0).tolist():
                     found[ray, :_TIME] = 0 if coded[ray] else _spectral_floor(series, planes, ray)
                 found[source > 0, _SAMPLES] = 0
                 _choose(found, self._recent[1], _ROUGH_SAMPLES, level, source)
@@ -159,7 +175,15 @@ def _choose(
                 level[series, ray] = _median(recent[:count, series].copy()) / skew
 
 
-@kernel
+@inlined
+def _largest(values: NDArray[np.float64]) -> float:
+    found = values[0]
+    for value in values:
+        found = max(found, value)
+    return found
+
+
+@part
 def _median(values: NDArray[np.float64]) -> float:
     """By Hoare's selection, which reorders `values`; numba's own takes seconds to compile."""
     low, high, middle = 0, len(values) - 1, len(values) // 2
@@ -174,7 +198,7 @@ def _median(values: NDArray[np.float64]) -> float:
                 values[i], values[j] = values[j], values[i]
                 i, j = i + 1, j - 1
         low, high = i if j < middle else low, j if middle < i else high
-    below = values[middle] if len(values) % 2 else values[:middle].max()
+    below = values[middle] if len(values) % 2 else _largest(values[:middle])
     return (below + values[middle]) / 2
 
 
@@ -214,7 +238,7 @@ def _from_quiet_gates(
     return found
 
 
-@kernel
+@part
 def _block_means(values: Floats, means: NDArray[np.float64]) -> None:
     """The last block also takes the gates that are left over."""
     for block in range(len(means) - 1):
@@ -222,7 +246,9 @@ def _block_means(values: Floats, means: NDArray[np.float64]) -> None:
         for gate in range(_BLOCK):
             total += values[np.uint64(block * _BLOCK + gate)]
         means[block] = total / _BLOCK
-    means[-1] = values[(len(means) - 1) * _BLOCK :].mean()
+    rest, means[-1] = values[(len(means) - 1) * _BLOCK :], 0
+    for value in rest:
+        means[-1] += value / len(rest)
 
 
 @kernel
@@ -275,8 +301,8 @@ def _spectral_floor(series: Series, planes: Floats, ray: int) -> NDArray[np.floa
     size = min(samples, _FLOOR_SAMPLES)
     if size < 16 or not gates or not series.is_even:
         return found
-    pieces = iq[:, : samples // size * size].reshape(count, -1, size, gates)
-    pieces = pieces.swapaxes(2, 3).reshape(count, -1, size)
+    segments = iq[:, : samples // size * size].reshape(count, -1, size, gates)
+    pieces = segments.swapaxes(2, 3).reshape(count, -1, size)
     pieces = pieces[:, (np.abs(pieces) ** 2 < LARGEST_POWER).all(axis=(0, 2))]
     window = np.blackman(size + 2)[1:-1]
     spectra = np.abs(np.fft.fft(pieces * window)) ** 2 / (window**2).sum()

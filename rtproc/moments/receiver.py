@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.model.flags import FLAGS_DTYPE, Flag
+from rtproc.model.flags import Flag
 from rtproc.model.pulses import Damage
 from rtproc.model.rays import Dwells, Floats
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
-from rtproc.model.stream import PhaseCoding
+from rtproc.model.stream import Mode, PhaseCoding
 from rtproc.moments import interference
 from rtproc.moments.conditioning import corrected, fill_gaps, own_pulses
 from rtproc.moments.covariances import LARGEST_POWER
 from rtproc.moments.device import Kernels
-from rtproc.moments.lanes import kernel
+from rtproc.moments.lanes import WIDTH, anywhere, kernel, load, part
 from rtproc.moments.quadrature import Quadrature
-from rtproc.moments.series import PEAK, H, Series, V, find_series
+from rtproc.moments.series import PEAK, H, Series, V, find_series, read_only
 from rtproc.moments.trips import flag_second_trip
 
 _NEAR_SATURATION = 0.98  # of the power: a clipped sample may have been rounded down
 _WARY_RAYS = 100  # after a burst, so many rays are also searched under the echo
-_SATURATED = np.uint32(Flag.SATURATED)
+_SATURATED, _SHORT, _CODED = int(Flag.SATURATED), int(Flag.SHORT_DWELL), int(Flag.PHASE_CODED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,69 +60,74 @@ class Receiver:
         self._wary_rays = 0
 
     def __call__(self, raw: Dwells, context: Context) -> Received:
-        flags = np.zeros((len(raw.first), raw.gates), FLAGS_DTYPE)
-        flags[raw.short] = Flag.SHORT_DWELL
         faults = self._quadrature(raw, context)
         sent_rad, turn_rad, coded = self._transmit_phases(raw)
-        if coded.any():
-            flags[coded] |= np.uint32(Flag.PHASE_CODED)
-            context.note(
-                "The transmit phase is coded or random, and the stream does not give it: no "
-                "velocity, width or SQI, and neither clutter nor second trips are removed."
-            )
         dwells, series = raw, (raw_series := find_series(raw))
         if faults is not None or turn_rad is not None:
             dwells = corrected(raw, faults, 0.0 if turn_rad is None else turn_rad)
             series = find_series(dwells)
         found = self._kernels.covariances(series, context)
+        saturation_dbm = raw.info.stream.calibration.saturation_dbm
+        limit = np.inf if saturation_dbm is None else _NEAR_SATURATION * 10 ** (saturation_dbm / 10)
+        flags, suspects, has_suspects, has_coded = _screen(
+            raw_series.samples, raw_series.rows, raw_series.scale, series.length, found.planes,
+            read_only(raw.short), coded, limit, dwells is raw,
+        )  # fmt: skip
+        if has_coded:
+            context.note(
+                "The transmit phase is coded or random, and the stream does not give it: no "
+                "velocity, width or SQI, and neither clutter nor second trips are removed."
+            )
         if found.missing is not None:
             flags[found.missing > 0] |= np.uint32(Flag.BAD_SAMPLES)
             _report_bad_samples(dwells, found.missing, context)
-        _flag_saturation(raw, raw_series, found.planes, flags)
 
         received = Received(dwells, series, found.planes, flags, found.missing, coded)
         if self._settings.receiver.interference:
-            received = self._without_interference(received, raw, context)
+            chosen = suspects if has_suspects else None
+            received = self._without_interference(received, raw, chosen, context)
         if sent_rad is not None:
             for d, phases_rad in enumerate(np.split(sent_rad, np.cumsum(raw.rays["pulses"])[:-1])):
                 flag_second_trip(received.series, received.planes, d, phases_rad, flags)
         return received
 
-    def _without_interference(self, received: Received, raw: Dwells, context: Context) -> Received:
-        suspects = interference.suspects(received.planes, received.series.length)
+    def _without_interference(
+        self, received: Received, raw: Dwells, suspects: NDArray[np.bool_] | None, context: Context
+    ) -> Received:
         if context.hurry:
-            if suspects.any():
+            if suspects is not None:
                 context.note("Under overload, pulsed interference was not removed from some rays.")
             return received
-        received, hit = self._strike_out(received, raw, suspects, False, context)
-        mode = received.series.mode
-        if mode.sends_both and mode.channels == 2:
+        hit: set[int] = set()
+        if suspects is not None:
+            chosen = np.flatnonzero(suspects).tolist()
+            received = self._strike_out(received, raw, chosen, False, hit, context)
+        if received.series.mode in (Mode.SIMULTANEOUS, Mode.SIMULTANEOUS_SWITCHED):
+            wary = []
             with context.turn("interference"):
-                wary = np.zeros(len(hit), bool)
-                for d in range(len(hit) if self._wary_rays or hit.any() else 0):
-                    self._wary_rays = _WARY_RAYS if hit[d] else max(self._wary_rays - 1, 0)
-                    wary[d] = self._wary_rays > 0
-            received, hit_under_echo = self._strike_out(received, raw, wary, True, context)
-            hit |= hit_under_echo
-        if hit.any():
-            context.count("interference_rays", int(hit.sum()))
+                for d in range(len(received.flags) if self._wary_rays or hit else 0):
+                    self._wary_rays = _WARY_RAYS if d in hit else max(self._wary_rays - 1, 0)
+                    wary += [d] * (self._wary_rays > 0)
+            if wary:
+                received = self._strike_out(received, raw, wary, True, hit, context)
+        if hit:
+            context.count("interference_rays", len(hit))
         return received
 
     def _strike_out(
         self,
         received: Received,
         raw: Dwells,
-        chosen: NDArray[np.bool_],
+        chosen: list[int],
         under_echo: bool,
+        hit_dwells: set[int],
         context: Context,
-    ) -> tuple[Received, NDArray[np.bool_]]:
-        """Search the chosen dwells for bursts. Also returns the dwells that were hit."""
-        if not chosen.any():
-            return received, chosen
+    ) -> Received:
+        """Search the chosen dwells for bursts, and add those that were hit to `hit_dwells`."""
         dwells = corrected(raw) if received.dwells is raw else received.dwells
         series, hit = find_series(dwells), np.zeros(received.flags.shape, bool)
         flat, planes = dwells.samples.reshape(-1), received.planes
-        for d in np.flatnonzero(chosen):
+        for d in chosen:
             interference.strike_out(
                 flat, series.rows[d], series.length[d], planes[d], under_echo, hit[d]
             )
@@ -132,7 +137,8 @@ class Receiver:
             received = replace(
                 received, dwells=dwells, series=series, planes=found.planes, missing=found.missing
             )
-        return received, hit.any(axis=1)
+        hit_dwells.update(np.flatnonzero(hit.any(axis=1)).tolist())
+        return received
 
     def _transmit_phases(
         self, dwells: Dwells
@@ -140,8 +146,7 @@ class Receiver:
         """For each pulse the phase sent, if it varies, and the turn that coheres it, if one is
         needed; and the dwells that cannot be cohered."""
         coding, headers = dwells.info.stream.phase_coding, dwells.pulses
-        span = slice(dwells.first[0], dwells.first[-1] + dwells.rays["pulses"][-1])
-        if coding is PhaseCoding.CONSTANT and headers["cohered"][span].all():
+        if coding is PhaseCoding.CONSTANT and np.count_nonzero(headers["cohered"]) == len(headers):
             return None, None, np.zeros(len(dwells.first), bool)
         index, first = own_pulses(dwells)
         counts = dwells.rays["pulses"]
@@ -179,40 +184,61 @@ def _report_bad_samples(dwells: Dwells, missing: NDArray[np.int32], context: Con
         )
 
 
-def _flag_saturation(
-    dwells: Dwells, series: Series, planes: Floats, flags: NDArray[np.uint32]
-) -> None:
-    saturation_dbm = dwells.info.stream.calibration.saturation_dbm
-    if saturation_dbm is not None or series.samples.dtype == np.int16:
-        limit = np.inf if saturation_dbm is None else _NEAR_SATURATION * 10 ** (saturation_dbm / 10)
-        _saturated(series.samples, series.rows, series.scale, series.length, limit, planes, flags)
-
-
 @kernel
-def _saturated(
+def _screen(
     flat: NDArray[Any],
     rows: NDArray[np.int64],
     scale: Floats,
     length: NDArray[np.int64],
+    planes: Floats,
+    short: NDArray[np.bool_],
+    coded: NDArray[np.bool_],
     limit: float,
+    as_received: bool,
+) -> tuple[NDArray[np.uint32], NDArray[np.bool_], bool, bool]:
+    """The first flags; the dwells to search for bursts; whether there are any, and any coded."""
+    gates = planes.shape[2]
+    flags, suspects = np.empty((len(planes), gates), np.uint32), np.empty(len(planes), np.bool_)
+    marks, has_suspects, has_coded = np.empty(gates, np.float32), False, False
+    for d in range(len(planes)):
+        bits = np.uint32(_SHORT * short[d] | _CODED * coded[d])
+        for gate in range(gates):
+            flags[d, gate] = bits
+        _flag_saturation(
+            flat, rows[d], scale[d], length[d], limit, as_received, planes[d], flags[d]
+        )
+        suspects[d] = interference.is_suspect(planes, d, length[d], marks)
+        has_suspects, has_coded = has_suspects | suspects[d], has_coded | coded[d]
+    return flags, suspects, has_suspects, has_coded
+
+
+@part
+def _flag_saturation(
+    flat: NDArray[Any],
+    rows: NDArray[np.int64],
+    scale: Floats,
+    samples: int,
+    limit: float,
+    as_received: bool,
     planes: Floats,
     flags: NDArray[np.uint32],
 ) -> None:
     """Flag gates that reach the limit, or the end of an int16 range whose scale is fixed."""
-    for d in range(len(length)):
-        fixed = flat.itemsize == 2
-        for n in range(length[d]):
-            fixed &= scale[d, H, n] == scale[d, H, 0] == scale[d, V, n]
-        full_scale = 32767.0 if fixed else np.inf
-        worth_a_look = np.float32(0.4 * min(limit, (full_scale * scale[d, H, 0]) ** 2))
-        peak, count = planes[d, PEAK], 0
-        for gate in range(len(peak)):
-            count += peak[gate] > worth_a_look
-        for gate in range(len(peak) if count else 0):
-            for k in range(2 * length[d] if peak[gate] > worth_a_look else 0):
-                at = rows[d, k & 1, k >> 1] + 2 * gate
+    fixed = flat.itemsize == 2
+    for n in range(samples if fixed else 0):
+        fixed &= scale[H, n] == scale[H, 0] == scale[V, n]
+    full_scale = 32767.0 if fixed else np.inf
+    # PEAK is of I or Q alone, and a corrected copy may share either out between the two.
+    clipped = (full_scale * scale[H, 0]) ** 2 * (0.99 if as_received else 0.4)
+    worth_a_look = min(limit * (0.49 if as_received else 0.4), clipped)
+    for first in range(0, len(flags) if worth_a_look < np.inf else 0, WIDTH):
+        if not anywhere(load(planes, (PEAK, first)) > worth_a_look):
+            continue
+        for gate in range(first, min(first + WIDTH, len(flags))):
+            for k in range(2 * samples if planes[PEAK, gate] > worth_a_look else 0):
+                at = rows[k & 1, k >> 1] + 2 * gate
                 i, q = abs(np.float64(flat[at])), abs(np.float64(flat[at + 1]))
-                power = (i * i + q * q) * np.float64(scale[d, k & 1, k >> 1]) ** 2
+                power = (i * i + q * q) * np.float64(scale[k & 1, k >> 1]) ** 2
                 if power < LARGEST_POWER and (power >= limit or max(i, q) >= full_scale):
-                    flags[d, gate] |= _SATURATED
+                    flags[gate] |= _SATURATED
                     break

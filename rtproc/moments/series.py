@@ -111,7 +111,7 @@ def takes_turns(mode: Mode) -> bool:
 
 def prt_mode_of(dwells: Dwells) -> PrtMode:
     """A stagger that beats with the turns of H and V gives no velocity, like an irregular PRT."""
-    prt_mode = PrtMode(dwells.rays["prt_mode"][0])
+    prt_mode = PrtMode(dwells.rays["prt_mode"].item(0))
     if prt_mode is PrtMode.STAGGERED and takes_turns(dwells.info.stream.mode):
         return PrtMode.IRREGULAR
     return prt_mode
@@ -122,25 +122,25 @@ def find_series(dwells: Dwells) -> Series:
     staggered = prt_mode is PrtMode.STAGGERED
     samples, pulse_stride, channel_stride = flatten(dwells.samples)
     cycle, terms = _tables(mode, staggered)
-    length, rows, scale, pulse, intervals_s, phase = _locate(
+    found = _locate(
         read_only(dwells.pulses),
         read_only(dwells.rays),
         read_only(dwells.first),
         cycle,
+        terms,
         2 if takes_turns(mode) else 1,
-        (pulse_stride, channel_stride),
+        pulse_stride,
+        channel_stride,
         staggered,
-        samples.dtype == np.int16,
+        samples.itemsize == 2,
     )
-    return Series(
-        mode, prt_mode, dwells.gates, samples, length, rows, scale, pulse, intervals_s, terms[phase]
-    )
+    return Series(mode, prt_mode, dwells.gates, samples, *found)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """Numba compiles again for each mix of writable and read-only arrays: give it one kind."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -168,6 +168,7 @@ def _tables(mode: Mode, staggered: bool) -> tuple[NDArray[np.int64], NDArray[np.
     phases = []
     for phase in range(2 if staggered else len(cycle)):
         # (plane, a, b, pulses from a to b, the parity of a's pulse if it matters)
+        wanted: list[tuple[int, int, int, int, int | None]]
         wanted = [(POWER_H, H, H, 0, None), (POWER_V, V, V, 0, None), (HV, H, V, turn, None)]
         short = phase if staggered else None
         wanted += [(LAG_H, H, H, lag, short), (LAG_V, V, V, lag, short)]
@@ -202,13 +203,16 @@ def _locate(
     rays: NDArray[np.void],
     first: NDArray[np.int64],
     cycle: NDArray[np.int64],
+    terms_by_phase: NDArray[np.int64],
     pulses_per_sample: int,
-    strides: tuple[int, int],
+    pulse_stride: int,
+    channel_stride: int,
     staggered: bool,
     scaled: bool,
 ) -> tuple[NDArray[Any], ...]:
     count, (period, channels) = len(rays), cycle.shape
-    length, phase = np.empty(count, np.int64), np.empty(count, np.int64)
+    length = np.empty(count, np.int64)
+    terms = np.empty((count, *terms_by_phase.shape[1:]), np.int64)
     longest = 0
     for d in range(count):
         length[d] = rays[d]["pulses"] // pulses_per_sample
@@ -222,21 +226,27 @@ def _locate(
         place = (pulses[start]["polarization"] == _SENT_V) * (period // 2)
         if period == 4:
             place += pulses[start]["polarization"] != pulses[start + 1]["polarization"]
-        phase[d] = place
+        phase = place
         intervals_s[d, 0] = intervals_s[d, 1] = rays[d]["prt_s"]
         if staggered:
-            phase[d] = pulses[start + 1]["prt_s"] > pulses[start + 2]["prt_s"]
-            intervals_s[d, 1 - phase[d]] = rays[d]["prt2_s"]
+            phase = int(pulses[start + 1]["prt_s"] > pulses[start + 2]["prt_s"])
+            intervals_s[d, 1 - phase] = rays[d]["prt2_s"]
+        for term in range(terms.shape[1]):
+            for column in range(terms.shape[2]):
+                terms[d, term, column] = terms_by_phase[phase, term, column]
         filled[:] = 0
-        for k in range(length[d] * pulses_per_sample):
+        for first_k in range(period):
             for column in range(2 if pulses_per_sample == 1 else channels):
                 channel = min(column, channels - 1)
-                series = cycle[(k + place) & (period - 1), channel] if column == channel else V
-                n = filled[series]
-                if n < length[d]:
-                    rows[d, series, n] = (start + k) * strides[0] + channel * strides[1]
-                    pulse[d, series, n] = k
-                    if scaled:
-                        scale[d, series, n] = pulses[start + k]["scale"]
-                    filled[series] += 1
-    return length, rows, scale, pulse, intervals_s, phase
+                series = cycle[(first_k + place) % period, channel] if column == channel else V
+                n, step = filled[series], period // pulses_per_sample
+                filled[series] += 1
+                for k in range(first_k, length[d] * pulses_per_sample, period):
+                    if n < length[d]:
+                        at = np.uint64(n)
+                        rows[d, series, at] = (start + k) * pulse_stride + channel * channel_stride
+                        pulse[d, series, at] = k
+                        if scaled:
+                            scale[d, series, at] = pulses[np.uint64(start + k)]["scale"]
+                    n += step
+    return length, rows, scale, pulse, intervals_s, terms

@@ -102,6 +102,7 @@ def test_any_size(mode, pulses, gates, start, staggered):
 @pytest.mark.parametrize("gates", [1023, 1024, 1025, 2051])
 def test_rays_longer_than_a_tile(gates):
     check(random_dwells(Mode.ALTERNATE_FIXED, 20, gates))
+    check(random_dwells(Mode.SIMULTANEOUS, 22, gates, staggered=True))
 
 
 @pytest.mark.parametrize("mode", [Mode.SIMULTANEOUS, Mode.ALTERNATE_CO_CROSS, Mode.HHVV])

@@ -1,10 +1,23 @@
 import platform
 import re
+import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
-from numba import njit
+from numba import config, typeof
 
+from rtproc.moments import (
+    covariances,
+    estimators,
+    fields,
+    gating,
+    noise,
+    quadrature,
+    receiver,
+    recipe,
+    series,
+)
 from rtproc.moments.lanes import WIDTH, angle, exp, kernel, load, log, store
 
 
@@ -31,16 +44,37 @@ def test_functions_match_numpy_and_stay_inside_their_rows():
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="looks for x86 instructions")
 def test_the_compiled_covariances_and_moments_are_vectorised():
-    from rtproc.moments import covariances, estimators
-
-    plane, row, rows = np.zeros((1, 17, 8), "f4"), np.zeros((1, 8), "f4"), np.zeros((2, 8), "i8")
-    sums = np.zeros((1, 9, WIDTH), np.float32)
+    planes, rows, row = np.zeros((1, 17, 8), "f4"), np.zeros((2, 8), "f4"), np.zeros(8, "f4")
+    places, flags = np.zeros((2, 8), "i8"), np.zeros((1, 8), "u4")
+    numbers = np.zeros(1, recipe._NUMBERS)[0]
     for function, arguments in (
-        (covariances._sum_usual, (row[0], rows, np.ones((2, 8), "f4"), 0, 8, 0, sums, True)),
-        (estimators.velocity, (plane, 1.0, row[0], row)),
+        (covariances._sum_usual, (row, places, rows, 0, 8, 0, 64, planes, True)),
+        (covariances._sum_usual, (row.astype("i2"), places, rows, 0, 8, 0, 64, planes, True)),
+        (gating.gate_ray, (planes, rows, 0, 64, numbers, flags, rows)),
+        (fields._add_powers, (planes, planes, rows, 0, 64, numbers, rows, planes)),
+        (fields._add_phases, (planes, rows, 0, numbers, 1.0, 0.0, rows, rows, planes)),
     ):
-        fresh = njit(function.py_func)  # cached code cannot be inspected
-        fresh(*arguments)
-        code = fresh.inspect_asm(fresh.signatures[0])
-        assert len(re.findall(r"\b(vfn?m(add|sub)\d+|v?mul)ps\b", code)) >= 8
-        assert not re.search(r"\b(vfmadd\d+ss|atan2f?)\b", code)
+        signature = tuple(map(typeof, arguments))
+        function.compile(signature)  # a part is never cached, so its code can be inspected
+        code = function.inspect_asm(signature)
+        packed = re.findall(r"\b(?:vfn?m(?:add|sub)\d+|v?mul)ps\b.*", code)
+        assert len(packed) >= 8, function
+        assert not config.ENABLE_AVX or all("ymm" in line for line in packed), function
+        assert not re.search(r"\b(vfmadd\d+ss|atan2f?|logf)\b", code), function
+
+
+def test_every_kernel_gives_up_the_gil():
+    kernels = [
+        value
+        for module in (covariances, fields, noise, quadrature, receiver, series)
+        for value in vars(module).values()
+        if hasattr(value, "targetoptions")
+    ]
+    assert len(kernels) > 20
+    assert all(each.targetoptions["nogil"] for each in kernels)
+
+
+def test_a_cached_kernel_is_keyed_on_the_files_of_its_callees():
+    stamp = fields._make_rays._cache._cache_file._source_stamp
+    for module in (estimators, gating, series):
+        assert zlib.crc32(Path(module.__file__).read_bytes()) in stamp
