@@ -112,7 +112,7 @@ def measure(browser, site, width, height):
     page.close()
     return (
         f"| {width} × {height} | {first_s:.1f} s | {rate:.0f} | {gap_ms:.0f} ms | {dragging:.0f} "
-        f"| {browser_share:.0%} | {server_share:.1%} |"
+        f"| {1000 * browser_share / rate:.0f} ms | {server_share:.1%} |"
     )
 
 
@@ -122,7 +122,7 @@ def main():
     print(f"With no page open: {1000 * unwatched(fields):.1f} ms of CPU a sweep.\n")
     print(
         "| Screen | First picture | Pictures a second | 99% of gaps under | While dragging "
-        "| Browser's CPU | Server's CPU |\n|---|---|---|---|---|---|---|"
+        "| Browser CPU a picture | Server CPU |\n|---|---|---|---|---|---|---|"
     )
     with Site() as site, chromium() as browser:
         radar = threading.Thread(target=turn, args=(site, fields, stop))

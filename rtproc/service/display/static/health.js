@@ -3,6 +3,7 @@
 import { $, clock, duration, element, fixed, setText } from "./words.js";
 
 const SILENT_S = 4; // the service speaks every second
+const LATE_S = 1;
 const NO_PULSES_S = 5;
 const NO_RAYS_S = 30; // an antenna can take a while to reach its next sweep
 const LABELS = {
@@ -114,7 +115,7 @@ export function showHealth({ service, silent_s: silentS, ray_age_s: rayAgeS, mis
   show(
     "lag",
     silent ? "–" : `${fixed(service.lag_s, 2)} s${pressed ? `, ${service.load}` : ""}`,
-    pressed,
+    pressed || service.lag_s > LATE_S,
   );
   const losses = Object.entries({ ...service.losses, messages_missed_by_this_display: missed })
     .filter(([, count]) => count > 0)
