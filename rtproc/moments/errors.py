@@ -44,6 +44,7 @@ _H, _V, _DECAY, _RHOHV, _OWN_RHOHV, FIRST_ERROR = range(6)
 _SD_DBZH, _SD_VRADH, _SD_ZDR, _SD_PHIDP, _SD_RHOHV, _SUMS = range(FIRST_ERROR, FIRST_ERROR + 6)
 ECHO_ROWS = _SUMS + 4
 _SIGMAS = 3.0
+_RANDOM_RHOHV = 0.25  # the SD of a ρhv that says nothing
 
 
 def errors_of_moments(
@@ -210,22 +211,28 @@ def standard_errors(
         weak = where(v < 1e30, 2 * h * v / (h + v + 1e-30), h) if pools_v else h
         noisy = weak * (weak * (1 + few) + 2 * (1 - lag1 * lag1)) * each
         noisy *= (0.5, 0.4, 0.9)[turn] if pools_v else 1
-        doppler = _stated(variances, 1, ray, gate, ((1 - lag1) * few + noisy) * over_lag1 * 0.5)
+        spread = (1 - lag1) * few / (1 + 1.2 * few * few)
+        doppler = _stated(variances, 1, ray, gate, (spread + noisy) * over_lag1 * 0.5)
         doppler = at_most(sqrt(doppler), RANDOM_PHASE_DEG / DEGREES)
         store_whole(echo, (_SD_VRADH, gate), abs(m_s_per_rad) * doppler)
 
+        # In a dwell that holds few fades, the deep ones give ratios heavy tails, until noise
+        # fills them in. The factors are fitted to simulations.
+        clear = 1 / (1 + 100 * h * h)
         rest = c * (h + v) * (h + v) * 0.25
         if turn:
             square = decay * decay
             rest = rest * (0.55 * turn) * over_lag1 + b * (h + v) * decay * (4 * turn - 4)
-            rest += each * turn**2 * (4.4 * square * square + each * (0.031 * turn**2))
+            rest += each * turn**2 * (4.4 * turn * square * square + each * (0.031 * turn**2))
         own = load_whole(echo, (_OWN_RHOHV, gate))
         doubt = _SIGMAS * sqrt(_rhohv_variance(own, a, b, h, v, rest))
         rho = at_most(at_least(load_whole(echo, (_RHOHV, gate)), own - doubt), own + doubt)
-        scatter = sqrt(_rhohv_variance(rho, a, b, h, v, rest))
+        tails = 1 + 13 * independent * independent * independent * clear * clear
+        variance = _rhohv_variance(rho, a, b, h, v, rest) * tails
+        limit = rhohv_limit(variances, ray, gate, h, v, samples)
+        scatter = sqrt(variance / where(limit > 1, 1, 1 + variance * (1 / _RANDOM_RHOHV**2)))
         # The limit on ρhv cuts off the upper tail, which narrows the scatter.
-        room = rhohv_limit(variances, ray, gate, h, v, samples) - rho
-        room = at_least(room, 0) / (scatter + 1e-30)
+        room = at_least(limit - rho, 0) / (scatter + 1e-30)
         scatter *= 1 - 0.416 * exp(room * (-0.85 - 0.3 * room))
         store_whole(echo, (_SD_RHOHV, gate), scatter)
 
@@ -241,7 +248,7 @@ def standard_errors(
             zdr += 2 * a * rho2 * lost + each * each * (0.5 * turn**2)
             phidp = (a * unlike + b * (h + v)) * (1 + lag1)
             phidp = (phidp + turn * (a * (rho2 - lag1) * lost + c * h * v)) * over_lag1
-        fading = 1 + 0.9 * a  # the powers that divide each error fade too
+        fading = (1 + 0.9 * a) * (1 + 4.8 * a * a * a * clear)  # the powers that divide each error fade too
         store_whole(echo, (_SD_ZDR, gate), DB * sqrt(zdr * fading))
         phidp = DEGREES * sqrt(phidp * fading / (4 * rho2))
         store_whole(echo, (_SD_PHIDP, gate), at_most(phidp, RANDOM_PHASE_DEG))

@@ -35,8 +35,9 @@ from rtproc.moments.series import HV, PEAK, POWER_H, POWER_V, H, V
 
 _LEAST_SAMPLES = 8
 _ROUNDING = 1e-4  # of H: a smaller remainder does no harm
-_WINDOW = 16  # gates
+_WINDOW, _LONGEST_WINDOW = 16, 128  # independent gates; gates
 _BURST_RATIO, _RATIO_CAP = 3.0, 8.0  # the mean over a window of power to usual power, each capped
+_MEDIAN_RATIO = 0.7
 _SPIKE_RATIO = 50.0  # the same for one gate alone
 _HIDDEN = (1 / 8, 100.0)  # echo of this power, over the burst's, would hide it and yet suffer
 
@@ -105,6 +106,7 @@ def strike_out(
             total, seen = total + where(each > 0, log(each), 0), seen + where(each > 0, 1, 0)
         store(usual, gate, where(seen > 0, 1.78 * exp(total / at_least(seen, 1)), math.inf))
 
+    window = _window(power, usual)
     ratio, struck = np.empty(gates, np.float32), np.empty(gates, np.float32)
     for n in range(count):
         before, after = n - 1 if n else 2, n + 1 if n + 1 < count else n - 2
@@ -115,7 +117,7 @@ def strike_out(
             store(ratio, gate, at_most(each / beside, _RATIO_CAP))
             beside = at_least(level, at_least(one, other))
             store(struck, gate, where(each > _SPIKE_RATIO * beside, 1, 0))
-        _mark_bursts(ratio, power[n], usual, struck)
+        _mark_bursts(ratio, power[n], usual, window, struck)
         for gate in range(gates):
             if struck[gate]:
                 hit[gate] = True
@@ -123,19 +125,36 @@ def strike_out(
                     flat[rows[series, n] + 2 * gate] = np.nan
 
 
-@kernel
-def _mark_bursts(ratio: Floats, power: Floats, usual: Floats, struck: Floats) -> None:
+@part
+def _window(power: Floats, usual: Floats) -> int:
+    """The gates that hold _WINDOW independent ones: more, if they lie within a pulse length."""
+    alike = seen = full(0)
+    for n in range(len(power)):
+        for gate in range(0, len(usual) - 1, WIDTH):
+            one = load(power, (n, gate)) / load(usual, gate) - _MEDIAN_RATIO
+            other = load(power, (n, gate + 1)) / load(usual, gate + 1) - _MEDIAN_RATIO
+            sound = (one > -_MEDIAN_RATIO) & (other > -_MEDIAN_RATIO)
+            alike += where(sound, where(one * other > 0, 1, -1), 0)
+            seen += where(sound, 1, 0)
+    # The correlation of the signs, less what the bursts themselves can add.
+    shared = min(max(lane_sum(alike) / max(lane_sum(seen), 1) - 0.1, 0), 0.9)
+    return min(round(_WINDOW * ((1 + shared) / (1 - shared)) ** 1.5), _LONGEST_WINDOW)
+
+
+@part
+def _mark_bursts(ratio: Floats, power: Floats, usual: Floats, window: int, struck: Floats) -> None:
     gates, windows, marked = len(ratio), 0, 0
     total = burst = 0.0
     for gate in range(gates):
-        total += ratio[gate] - (ratio[gate - _WINDOW] if gate >= _WINDOW else 0)
-        if total > _BURST_RATIO * _WINDOW:
-            stop = min(gate + 1 + _WINDOW // 2, gates)
-            struck[max(gate + 1 - 3 * _WINDOW // 2, marked) : stop] = 1
+        total += ratio[gate] - (ratio[gate - window] if gate >= window else 0)
+        if total > _BURST_RATIO * window:
+            stop = min(gate + 1 + window // 2, gates)
+            for near in range(max(gate + 1 - 3 * window // 2, marked), stop):
+                struck[near] = 1
             marked = stop
-            burst += power[max(gate - _WINDOW // 2, 0)]
+            burst += power[max(gate - window // 2, 0)]
             windows += 1
-    if windows >= _WINDOW:
+    if windows >= window:
         burst /= windows
         for gate in range(gates):
             if _HIDDEN[0] * burst < usual[gate] < _HIDDEN[1] * burst:

@@ -95,6 +95,20 @@ def test_bursts_under_echo_are_found_once_others_have_been():
     assert abs((rays["RHOHV"] - sound["RHOHV"])[:, 100:].mean()) < 0.0005
 
 
+@pytest.mark.parametrize("shared_gates", [4, 8])
+def test_gates_within_one_pulse_length_are_not_taken_for_a_burst(shared_gates):
+    def received(**options):
+        dwells = simulated_dwells(weather(np.repeat([30, np.nan], 500), 7), 12, **options)
+        samples = sum(np.roll(dwells.samples, k, axis=2) for k in range(shared_gates))
+        samples /= np.float32(shared_gates**0.5)
+        return moments_of(dataclasses.replace(dwells, samples=samples), PULSE_PAIR)
+
+    assert not has(received(), Flag.INTERFERENCE).any()
+    rays = received(interference_db=20.0)
+    assert has(rays, Flag.INTERFERENCE).mean() > 0.1
+    assert np.isfinite(rays["SNRH"][:, 520:]).mean() < 0.002
+
+
 def test_a_spike_in_one_gate_is_removed():
     dwells = simulated_dwells(weather(10.0), 1, gates=3)
     dwells.samples[20, 1, 1] = -0.1
