@@ -48,9 +48,12 @@ Counts = Annotated[
     list[Path], typer.Argument(metavar="COUNTS...", help="Tables, folders or zip archives.")
 ]
 Classes = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Lower and upper limits of the classes, in mm.")
+    Path | None,
+    typer.Option(metavar="FILE", help="The classes' limits in mm; or rd80, or parsivel."),
 ]
-Area = Annotated[float | None, typer.Option(metavar="MM2", help="The sensor's. Default: 5000.")]
+Area = Annotated[
+    float | None, typer.Option(metavar="MM2", help="The sensor's. Default: 5000; Parsivel 5400.")
+]
 Interval = Annotated[
     float | None, typer.Option(metavar="S", help="Of one row. Default: from the stamps, or 60.")
 ]
@@ -144,16 +147,14 @@ def envelopes(
     from rtproc.rain.report import envelope_table
 
     within("dbz", dbz, -20, 80)
-    rains = {
-        band: (wavelength_m, temperature, shape.value)
-        for band, wavelength_m in _wavelengths_m(config, overrides).items()
-    }
-    table = envelope_table({band: rain_at(dbz, *rain) for band, rain in rains.items()}, dbz == 50)
+    bands = _wavelengths_m(config, overrides).items()
+    rains = {band: rain_at(dbz, length_m, temperature, shape.value) for band, length_m in bands}
+    table = envelope_table(rains, dbz == 50)
     print(f"Gamma rain of {dbz:g} dBZ at {temperature:g} °C:\n\n{table}")
     if output:
         from rtproc.files.dsd_plots import draw_envelopes
 
-        by_band = {band: all_rain(*rain) for band, rain in rains.items()}
+        by_band = {band: all_rain(length_m, temperature, shape.value) for band, length_m in bands}
         _tell(f"Wrote {draw_envelopes(by_band, output)}")
 
 

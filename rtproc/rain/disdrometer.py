@@ -24,17 +24,17 @@ from rtproc.model.tables import (
 )
 from rtproc.rain.model import Drops, Values, fall_speed_m_s, radar_variables
 from rtproc.rain.scattering import MAX_DIAMETER_MM, Shape
-from rtproc.rain.size_classes import SizeClasses, classes_from_header, classes_from_table
+from rtproc.rain.size_classes import STANDARD, SizeClasses, classes_from_header, classes_from_table
 from rtproc.rain.times import DateOrder, parse_time, parse_times
 
-JOSS_AREA_MM2 = 5000.0
+_JOSS_AREA_MM2, _PARSIVEL_AREA_MM2 = 5000.0, 5400.0
 _DAY_S = 86_400
 _NOT_COUNTS = re.compile(
     r"^[._~]|^(licen[sc]e|readme|thumbs\.db|desktop\.ini)|\.(md|pdf|png)$", re.I
 )
 _LIMITS = re.compile(r"limits|classes", re.I)
 _TIME_LABEL = re.compile(r"date|time|stamp|utc|epoch|^day$", re.I)
-_CALENDAR = ("year", "month", "day", "hour", "min", "sec")
+_CALENDAR = ("year|yyyy$", "month", "day|doy", "hour", "min", "sec")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +85,12 @@ def read_disdrometer(
     for option, value, most in (("area", area_mm2, 1e6), ("interval", interval_s, _DAY_S)):
         if value is not None and not 1 <= value <= most:
             raise SettingsError(f"--{option} should be from 1 to {most:g}, not {value:g}")
-    notes = [] if area_mm2 else [f"The sensor's area is taken as {JOSS_AREA_MM2:g} mm² (--area)."]
-    classes = classes_from_table(read_table(classes_path)) if classes_path else None
-    parts, cells = [], 0
+    notes: list[str] = []
+    classes = STANDARD.get(str(classes_path).lower())
+    if classes_path and not classes:
+        classes = classes_from_table(read_table(classes_path))
+    parts: list[tuple[Values, Values, Values]] = []
+    cells = 0
     for name, data in _files(paths, classes_path):
         table = parse_table(data, name)
         header = max(reversed(table.titles), key=lambda row: sum(map(bool, row)), default=[])
@@ -112,7 +115,10 @@ def read_disdrometer(
         notes.append(
             f"{large:,.0f} particles over {MAX_DIAMETER_MM:g} mm are left out as not rain."
         )
-    area_mm2 = area_mm2 or JOSS_AREA_MM2
+    if area_mm2 is None:
+        is_parsivel = len(classes) == len(STANDARD["parsivel"])
+        area_mm2 = _PARSIVEL_AREA_MM2 if is_parsivel else _JOSS_AREA_MM2
+        notes.append(f"The sensor's area is taken as {area_mm2:g} mm² (--area).")
     return Disdrometer(
         time_s[kept], day[kept], counts[kept], classes, area_mm2, interval_s, tuple(notes)
     )
@@ -164,7 +170,8 @@ def _classes_nearby(paths: Sequence[Path], notes: list[str]) -> SizeClasses:
         found = [(str(p), read_bytes(p)) for p in beside if _is_limits(p.name) and p.is_file()]
     if len(found) != 1:
         raise InputError(
-            f"{path}: the size classes are not known; give their limits with --classes"
+            f"{path}: the size classes are not known; give --classes a file of their limits, "
+            f"or {' or '.join(STANDARD)}"
         )
     name, data = found[0]
     notes.append(f"The size classes are from {name} (--classes).")
@@ -182,10 +189,13 @@ def _rows(
     if header:
         table.check_width(header)
     labels = [label.lower() for label in header] + [""] * table.width
-    stamps, time_columns = _stamps(table, labels)
+    stamps, time_columns = _stamps(table, labels, classes)
     columns = [i for i in range(table.width) if i not in time_columns and any(table.column(i))]
     if len(columns) != classes:  # a class has a number in its name; a total or a site has none
-        columns = [index for index in columns if re.search(r"\d", labels[index])] or columns
+        numbered = [index for index in columns if re.search(r"\d", labels[index])]
+        forms = [re.sub(r"[\d.,]+", "", labels[index]) for index in numbered]
+        alike = [i for i, form in zip(numbered, forms, strict=True) if forms.count(form) == classes]
+        columns = alike or numbered or columns
     if len(columns) != classes:
         raise InputError(
             f"{table.name}: has {len(columns)} columns of counts for {classes} size classes"
@@ -207,12 +217,23 @@ def _numbers_in(label: str) -> tuple[float, ...]:
     return tuple(float(text.replace(",", ".")) for text in re.findall(r"\d+(?:[.,]\d+)?", label))
 
 
-def _stamps(table: Table, labels: list[str]) -> tuple[list[str], list[int]]:
+def _calendar_columns(table: Table, labels: list[str], classes: int) -> tuple[list[int], bool]:
+    """Columns of year, month, day, hour, minute and second; and if days count through the year."""
+    named = [[i for i in range(table.width) if re.match(part, labels[i])] for part in _CALENDAR]
+    if named[0] and all(named[2:5]):
+        return [places[0] for places in named if places], not named[1]
+    spare, year = table.width - classes, number(table.rows[0][0]) or 0
+    if not any(labels) and spare in (4, 5, 6) and 1970 <= year <= 2200:
+        return list(range(spare)), spare == 4
+    return [], False
+
+
+def _stamps(table: Table, labels: list[str], classes: int) -> tuple[list[str], list[int]]:
     """Each row's date and time as one text, and the columns that it came from."""
-    calendar = [[i for i in range(table.width) if labels[i].startswith(part)] for part in _CALENDAR]
-    if all(calendar[:5]):
-        columns = [places[0] for places in calendar if places]
-        form = "{:.0f}-{:.0f}-{:.0f} {:.0f}:{:02.0f}" + (":{:02.0f}" if calendar[5] else "")
+    columns, day_of_year = _calendar_columns(table, labels, classes)
+    if columns:
+        form = "{:.0f}_{:03.0f} {:.0f}" if day_of_year else "{:.0f}-{:.0f}-{:.0f} {:.0f}"
+        form += ":{:02.0f}" * (len(columns) - form.count("{"))
         return [form.format(*row) for row in table.numbers(columns).tolist()], columns
     sample = table.rows[:: 1 + len(table.rows) // 20]
 

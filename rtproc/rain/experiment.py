@@ -138,9 +138,10 @@ def _sorted_means(day: Values) -> Values:
 
 
 def _fits(columns: Values) -> tuple[PowerLaw, PowerLaw, PowerLaw]:
-    """Z-R, K-R and K-Z above 20 dBZ; or from all rain, if little of it is so strong."""
+    """Z-R, K-R and K-Z above 20 dBZ; or from all rain, if most of it is weaker."""
     strong = columns[0] > _FITTED_ABOVE_Z
-    for z, k, rate in (columns[:, strong], columns)[int(strong.sum() < _LEAST_FITTED_ROWS) :]:
+    enough = strong.sum() >= _LEAST_FITTED_ROWS and 2 * columns[2, strong].sum() > columns[2].sum()
+    for z, k, rate in (columns[:, strong], columns) if enough else (columns,):
         z_of_r, k_of_r, k_of_z = fit_power_law(rate, z), fit_power_law(rate, k), fit_power_law(z, k)
         if z_of_r and k_of_r and k_of_z:
             return z_of_r, k_of_r, k_of_z

@@ -1,7 +1,7 @@
 """A disdrometer's size classes, from a file of limits or from a table's header."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,15 +26,34 @@ class SizeClasses:
         return (self.lower_mm + self.upper_mm) / 2
 
 
+def _between(edges_mm: Values) -> SizeClasses:
+    return SizeClasses(edges_mm[:-1], edges_mm[1:])
+
+
+_JOSS_EDGES_UM = (
+    313, 405, 505, 596, 715, 827, 999, 1232, 1429, 1582, 1748, 2077, 2441, 2727, 3011, 3385, 3704,
+    4127, 4573, 5145, 5601,
+)  # fmt: skip
+_PARSIVEL_WIDTHS_MM = np.repeat([0, 0.125, 0.25, 0.5, 1, 2, 3], [1, 10, 5, 5, 5, 5, 2])
+# The makers' classes, which --classes takes by name.
+STANDARD = {
+    "rd80": _between(np.array(_JOSS_EDGES_UM) / 1000),
+    "parsivel": _between(np.cumsum(_PARSIVEL_WIDTHS_MM)),
+}
+
+
 def classes_from_table(table: Table) -> SizeClasses:
     """Lower and upper limits as two rows or two columns, or one list of edges."""
+    rows = [[re.sub(r"(?<=\d) ?mm$", "", cell) for cell in row] for row in table.rows]
+    table = replace(table, rows=rows)
     numeric = [index for index in range(table.width) if _has_numbers(table.column(index))]
     if not numeric:
         raise InputError(f"{table.name}: has no class limits; give them as plain numbers")
     values = table.numbers(numeric)
     if np.isnan(values).any():
         raise table.error(int(np.argmax(np.isnan(values).any(axis=1))), "a class limit is missing")
-    header = table.titles[-1] if table.titles else []
+    titles = [row for row in table.titles if re.search(f"{_LOWER}|{_UPPER}", " ".join(row).lower())]
+    header = (titles or table.titles or [[]])[-1]
     headed = all(
         re.search(words, " ".join(header[-len(numeric) :]).lower()) for words in (_LOWER, _UPPER)
     )
@@ -51,6 +70,9 @@ def classes_from_table(table: Table) -> SizeClasses:
     if all(len(rows) == 1 for rows in named):
         return _checked(named[0][0], named[1][0], table.name)
     if len(values) == 2:
+        numbered = np.array_equal(values[0], np.arange(1, values.shape[1] + 1))
+        if numbered and not np.array_equal(values[1], values[0] + 1):
+            raise InputError(f"{table.name}: the classes are numbered, but one limit is missing")
         return _checked(values[0], values[1], table.name)
     raise InputError(f"{table.name}: give the class limits as two rows or columns, lower and upper")
 
@@ -60,7 +82,9 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def classes_from_header(header: list[str], name: str) -> SizeClasses | None:
-    """From labels such as 0.31-0.41."""
+    """From labels such as 0.31-0.41, or those that the RD-80's own program writes."""
+    if " ".join(f"n{i}" for i in range(1, 21)) + " dmax" in " ".join(header).lower():
+        return STANDARD["rd80"]
     ranges = [found.groups() for label in header if (found := _RANGE.search(label))]
     if len(ranges) < 3:
         return None

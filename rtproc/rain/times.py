@@ -98,6 +98,8 @@ def _date_s(text: str, order: DateOrder) -> float:
     )
     if (ordinal := _DAY_OF_YEAR.fullmatch(text)) and 1 <= int(ordinal[2]) <= 366:
         return _midnight_s(int(ordinal[1]), 1, 1) + 86_400.0 * (int(ordinal[2]) - 1)
+    if re.fullmatch(r"\d{5}", text):  # a spreadsheet's day, beside a column of times
+        return _parse(text, order)[0]
     compact = _COMPACT.fullmatch(text)
     first, second, third = compact.groups()[:3] if compact else re.findall(r"\d+|[a-z]+", text)
     if len(first) == 4 and first.isdigit():

@@ -2,6 +2,7 @@ import datetime
 import json
 import re
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,6 +62,11 @@ SPELLINGS = {
     },
     "two columns": table("%d/%m/%Y,%H:%M", "Date,Time,1,2,3"),
     "five columns": table("%Y,%m,%d,%H,%M", "year,month,day,hour,minute,a1,a2,a3"),
+    "five columns, no header": table("%Y,%m,%d,%H,%M", ""),
+    "day of the year": table("%Y,%j,%H,%M", "").replace(",", "  "),
+    "a spreadsheet's day": table("38737,%H:%M", "date,time,n1,n2,n3"),
+    "full-width digits": table().replace("1200", "\uff11\uff12\uff10\uff10"),
+    "other labels with digits": table("%Y-%m-%d %H:%M,0.5", "time,W [g/m^3],n1,n2,n3"),
     "spaces, no header": table(header="").replace(",", " "),
     "titles and semicolons": "Darwin RD-69\nArea;5000\n\n" + table().replace(",", ";"),
     "other columns": table("DRW,%Y-%m-%d %H:%M,2.5", "site,time,rain rate,n1,n2,n3"),
@@ -131,6 +137,7 @@ def test_any_stamp_is_a_likely_time_or_none(stamp):
         (table() + "2006-01-20 14:00,1,1,1\n", LIMITS, "two different rows"),
         (table(), "0.5 1 2 3 4", "3 columns of counts for 4 size classes"),
         (table(), None, "--classes"),
+        (table(), "class,lower\n1,0.5\n2,1\n3,2", "one limit is missing"),
         (table(), "500 1000 2000 3000", "in mm"),
         (table(), "0.75 1.5 2.5\n0.5 1 1", "must rise"),
     ],
@@ -139,6 +146,24 @@ def test_any_stamp_is_a_likely_time_or_none(stamp):
 def test_a_bad_table_is_refused_with_the_cause(tmp_path, text, limits, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         read(tmp_path, text, limits)
+
+
+def test_limits_with_units(tmp_path):
+    check(read(tmp_path, table(), "class,lower,upper\n-,mm,mm\n1,0.5 mm,1\n2,1 mm,2\n3,2 mm,3"))
+
+
+def test_the_makers_classes(tmp_path):
+    path = tmp_path / "counts.txt"
+    labels = ["YYYY/MM/DD", "hh:mm:ss", *(f"n{i}" for i in range(1, 21)), "Dmax [mm]", "W [g/m^3]"]
+    row = ["2003/12/06", "07:29:00", *map(str, range(20)), "5.4", "0.3"]
+    path.write_text("\t".join(labels) + "\n" + "\t".join(row))
+    joss = read_disdrometer([path])
+    assert joss.counts.tolist() == [[*range(20)]] and joss.area_mm2 == 5000
+    assert joss.classes.diameter_mm[[0, -1]] == pytest.approx([0.359, 5.373])
+    path.write_text("2012 257 0 1 " + " 1" * 32)
+    parsivel = read_disdrometer([path], Path("parsivel"))
+    assert parsivel.classes.diameter_mm[[2, 10, -1]] == pytest.approx([0.3125, 1.375, 24.5])
+    assert parsivel.area_mm2 == 5400 and parsivel.stamps([True]) == ["2012-09-13T00:01:00Z"]
 
 
 def test_the_order_of_dates_can_be_given(tmp_path):
