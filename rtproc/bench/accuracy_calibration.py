@@ -76,10 +76,9 @@ def _real(folder: Path, quick: bool) -> str:
             self_consistency_offset([rain_paths(sweep, settings) for sweep in sweeps])
             for settings in (Settings(), linear)
         )
-        remark = (
-            f"{found.amount['paths']} paths; light rain's ZDR "
-            f"{found.details['light_rain_zdr_db']:.2f} dB; linear shape {other.offset_db:+.2f} dB"
-        )
+        remark = f"{found.amount['paths']} paths; linear shape {other.offset_db:+.2f} dB"
+        if (light_db := found.details["light_rain_zdr_db"]) is not None:
+            remark += f"; light rain's ZDR {light_db:.2f} dB"
         rows.append([radars[name], "self-consistency", _shown(found), remark])
     return markdown(["Real", "Method", "Offset, dB", ""], rows)
 

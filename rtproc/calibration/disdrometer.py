@@ -233,7 +233,7 @@ def _check_match(radar_dbz: Values, ground_dbz: Values, lag_s: float) -> None:
 
 def _correlation(one: Values, other: Values) -> float:
     one, other = one - one.mean(), other - other.mean()
-    return float(one @ other / math.sqrt(max((one @ one) * (other @ other), 1e-12)))
+    return float(one @ other / math.sqrt(max(float((one @ one) * (other @ other)), 1e-12)))
 
 
 def _memory(series: NDArray) -> float:

@@ -101,7 +101,7 @@ def rain_paths(
     good &= (part["DBZH_CORR"] >= _LEAST_DBZ) & (part["DBZH_CORR"] <= _MOST_DBZ)
     good &= (_along(part["RHOHV"], half) >= _LEAST_RHOHV) & (zdr_db < _MOST_ZDR_DB)
     good &= (loss_db <= _MOST_LOSS_DB) & (zdr_loss_db <= _MOST_ZDR_LOSS_DB)
-    good &= np.isfinite(part["KDP"]) & (part["FLAGS"] & _SPOILED == 0)
+    good &= np.isfinite(part["KDP"] + part["PHIDP_PROP"]) & (part["FLAGS"] & _SPOILED == 0)
     if "SNRH" in part:
         good &= part["SNRH"] >= _LEAST_SNR_DB
     if "CCORH" in part:
@@ -115,30 +115,37 @@ def rain_paths(
 
     applied = applied_db(sweep, "DBZH")
     level = np.cos(np.radians(headers["elevation_deg"][ray])) ** 2
-    z = 10 ** ((part["DBZH_CORR"][ray, gate] - applied) / 10) * level
     zdr_db = zdr_db[ray, gate] / level
     cooler_c = rain.temperature_c + _TEMPERATURE_SD_C * (-1 if rain.temperature_c > 10 else 1)
-    usual = by_zdr(wavelength_m, rain.temperature_c, rain.drop_shape).kdp_per_z
-    cooler = by_zdr(wavelength_m, cooler_c, rain.drop_shape).kdp_per_z
-    other_shape = SHAPES[1 - SHAPES.index(rain.drop_shape)]
-    reshaped = by_zdr(wavelength_m, rain.temperature_c, other_shape).kdp_per_z
-
-    def kdp(table: Values, more_zdr_db: Floats | float = 0.0) -> Values:
-        place = (zdr_db + more_zdr_db) / ZDR_STEP_DB + 0.5
-        return z * table.take(place.astype(np.intp), mode="clip")
-
-    more_loss = 10 ** (_LOSS_SD * loss_db[ray, gate] / 10)
-    slopes = (
-        part["KDP"][ray, gate],
-        kdp(usual),
-        kdp(usual, _ZDR_SD_DB),
-        kdp(usual, _LOSS_SD * zdr_loss_db[ray, gate]) * more_loss,
-        kdp(cooler),
-        kdp(reshaped),
-    )
+    usual = by_zdr(wavelength_m, rain.temperature_c, rain.drop_shape)
+    cooler = by_zdr(wavelength_m, cooler_c, rain.drop_shape)
+    reshaped = by_zdr(wavelength_m, rain.temperature_c, SHAPES[1 - SHAPES.index(rain.drop_shape)])
     starts = np.append(True, (np.diff(gate) != 1) | (np.diff(ray) != 0))
+    ends = np.roll(starts, -1)
+    two_way_km = gate_km * (2.0 - starts - ends)  # from the first gate's centre to the last's
+
+    def at(table: Values, more_zdr_db: Floats | float = 0.0) -> Values:
+        place = (zdr_db + more_zdr_db) / ZDR_STEP_DB + 0.5
+        return table.take(place.astype(np.intp), mode="clip")
+
+    # No fit tells a step of backscatter phase from rain, so the model's is taken from the measured.
+    phase_deg, delta_deg = part["PHIDP_PROP"][ray, gate], at(usual.delta_deg) * level
+    measured = (phase_deg - delta_deg) * (1.0 * ends - starts)
+    # For the same reason the corrections for attenuation have counted it as rain.
+    false_share = np.clip(delta_deg / np.maximum(phase_deg, 1e-3), 0, 1)
+    zdr_db = zdr_db - false_share * zdr_loss_db[ray, gate]
+    dbz = part["DBZH_CORR"][ray, gate] - false_share * loss_db[ray, gate] - applied
+    z = 10 ** (dbz / 10) * level
+    more_loss = 10 ** (_LOSS_SD * loss_db[ray, gate] / 10)
+    kdp_per_z = (
+        at(usual.kdp_per_z),
+        at(usual.kdp_per_z, _ZDR_SD_DB),
+        at(usual.kdp_per_z, _LOSS_SD * zdr_loss_db[ray, gate]) * more_loss,
+        at(cooler.kdp_per_z),
+        at(reshaped.kdp_per_z),
+    )
     sector = np.nan_to_num(headers["azimuth_deg"] * _SECTORS / 360).astype(int)[ray] % _SECTORS
-    terms = (starts, np.full(len(ray), gate_km), *(2 * gate_km * slope for slope in slopes))
+    terms = (starts, two_way_km / 2, measured, *(two_way_km * z * ratio for ratio in kdp_per_z))
     sums = np.array([np.bincount(sector, term, _SECTORS) for term in terms])
     return RainPaths(sums, int(headers["time_ns"].max()), applied, light_zdr_db, tuple(notes))
 

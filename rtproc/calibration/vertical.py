@@ -63,7 +63,8 @@ def vertical_sums(sweep: Sweep) -> VerticalSums | None:
     turned = np.exp(1j * np.radians(phase_deg[good] + applied_deg))
     sums = np.zeros((8, _SECTORS * _LEVELS), complex)
     sums[_GATES] = np.bincount(cell.ravel(), minlength=sums.shape[1])
-    terms = (1, zdr_db[good] - applied, rhohv[good], margin_db[good], dbz[good], turned, turned**2)
+    plain = (np.ones(good.shape), zdr_db - applied, rhohv, margin_db, dbz)
+    terms = [*(values[good] for values in plain), turned, turned**2]
     for row, values in zip(sums[_GOOD:], terms, strict=True):
         np.add.at(row, cell[good], np.nan_to_num(values).astype(complex))
     time_ns = int(headers["time_ns"].max())

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,16 +20,18 @@ Picture = Annotated[
 ]
 
 
-class Unread(list[InputError]):
-    """Give one to `read_volumes` as `refused`: it names each bad file at once, and keeps it."""
+class Unread:
+    """Give one to `read_volumes` as `refused`: it names each bad file at once."""
+
+    count = 0
 
     def __call__(self, error: InputError) -> None:
-        self.append(error)
+        self.count += 1
         print(f"Damage: {printable(str(error), 1000)}", file=sys.stderr)
 
 
 def report(
-    offset: "Offset", as_json: bool, folder: Path | None, unread: Sequence[InputError] = ()
+    offset: "Offset", as_json: bool, folder: Path | None, unread: Unread | None = None
 ) -> None:
     """Prints the result and draws it. Exits with status 3 if some files could not be read."""
     print(json.dumps(offset.to_json(), indent=2, default=float) if as_json else offset.to_text())
@@ -38,5 +39,5 @@ def report(
         from rtproc.files.offset_plots import draw_offset
 
         print(f"Wrote {printable(str(draw_offset(offset, folder)), 4096)}", file=sys.stderr)
-    if unread:
+    if unread and unread.count:
         raise typer.Exit(EXIT_DAMAGED)

@@ -11,7 +11,7 @@ from rtproc.rain.model import Values, gamma_drops, radar_variables
 from rtproc.rain.scattering import Shape
 
 ZDR_STEP_DB, MOST_ZDR_DB = 0.02, 4.0
-_MU = 3.0
+_MU = 5.0
 _LIGHT_DBZ, _LIGHT_ZDR_DB = (20.0, 28.0), (-0.1, 1.2)
 _SAMPLED_GATES, _LEAST_GATES, _UNKNOWN_TOP_M = 10_000, 100, 2000.0
 
@@ -21,6 +21,7 @@ class ByZdr(NamedTuple):
 
     rate_per_z: Values
     kdp_per_z: Values
+    delta_deg: Values
 
 
 @functools.lru_cache(maxsize=32)
@@ -29,7 +30,8 @@ def by_zdr(wavelength_m: float, temperature_c: float, shape: Shape) -> ByZdr:
     rain = radar_variables(drops, wavelength_m, temperature_c, shape)
     zdr_db, z = np.arange(0, MOST_ZDR_DB + 1e-9, ZDR_STEP_DB), 10 ** (rain.dbzh / 10)
     rising_db = np.maximum.accumulate(rain.zdr_db)
-    return ByZdr(*(np.interp(zdr_db, rising_db, y / z) for y in (rain.rate_mm_h, rain.kdp_deg_km)))
+    columns = (rain.rate_mm_h / z, rain.kdp_deg_km / z, rain.delta_deg)
+    return ByZdr(*(np.interp(zdr_db, rising_db, column) for column in columns))
 
 
 def is_gross(light_zdr_db: float) -> bool:

@@ -38,8 +38,10 @@ def all_rain(
     wavelength_m: float, temperature_c: float = 20.0, shape: Shape = "linear"
 ) -> RainVariables:
     """An even sample of the paper's ranges, for drawing."""
-    axes = np.meshgrid(np.geomspace(*N0_RANGE, 12), _steps(D0_RANGE_MM, 41), _steps(MU_RANGE, 11))
-    drops = gamma_drops(*(axis.ravel() for axis in axes))
+    n0, d0_mm, mu = np.meshgrid(
+        np.geomspace(*N0_RANGE, 12), _steps(D0_RANGE_MM, 41), _steps(MU_RANGE, 11)
+    )
+    drops = gamma_drops(n0.ravel(), d0_mm.ravel(), mu.ravel())
     return radar_variables(drops, wavelength_m, temperature_c, shape)
 
 

@@ -44,7 +44,8 @@ def melting_layer(sweep: Rays, settings: RainSettings) -> Layer | None:
         return None
     level, sample = _sample(sweep)
     rhohv = _median_by_level(level, sample["RHOHV"])
-    best_below = np.fmax.accumulate(rhohv)
+    held = np.minimum.reduce([np.append([np.nan] * n, rhohv)[: len(rhohv)] for n in range(3)])
+    best_below = np.fmax.accumulate(held)  # over three levels, since one may be chance
     dip = np.where((best_below >= _RAIN_RHOHV) & (rhohv >= _LEAST_RHOHV), best_below - rhohv, 0)
     # Of several dips the lowest counts: weak echo tops lose correlation too.
     for first in np.flatnonzero((dip >= _LEAST_DIP) & (np.append(0, dip[:-1]) < _LEAST_DIP)):

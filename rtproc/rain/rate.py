@@ -83,7 +83,9 @@ def add_rain(sweep: Sweep, settings: Settings, short_wavelength_m: float | None 
 
     unknown = np.full((1, sweep.gates), np.nan, np.float32)  # one row stands for all
     names = ("DBZH", "DBZH_CORR", *_OPTIONAL, "AH_DW", "HAIL_DW")
-    planes = tuple(np.require(sweep.fields.get(n, unknown), np.float32, "CWE") for n in names)
+    planes = tuple(
+        np.require(sweep.fields.get(n, unknown), np.float32, ["C", "W", "E"]) for n in names
+    )
     flags = sweep["FLAGS"] & ~np.uint32(_HAIL | _MELTING)
     up = np.sin(np.radians(sweep.headers["elevation_deg"], dtype=np.float64))
     half = half_window(sweep, _MEAN_KM)

@@ -124,8 +124,9 @@ def solve_drop(
     drop.set_geometry((90, 90, 0, 0, 0, 0))
     forward = drop.get_S()
     # The solver's H axis turns round with the wave on the way back; the radar's does not.
-    solved = np.array([-back[1, 1], back[0, 0], forward[1, 1], forward[0, 0]])
-    return solved / ((2 * np.pi / wavelength_mm) ** 2 * diameter_mm**3 / 8)
+    solved = np.array([-back[1, 1], back[0, 0], forward[1, 1], forward[0, 0]], np.complex128)
+    solved /= (2 * np.pi / wavelength_mm) ** 2 * diameter_mm**3 / 8
+    return solved
 
 
 def write_table(path: Path) -> None:
