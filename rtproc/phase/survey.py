@@ -18,11 +18,30 @@ def find_period_deg(phases: Iterable[Floats]) -> int:
 
     Values that fill less have not folded, and are read rightly with either period.
     """
-    lowest, highest = np.inf, -np.inf
+    lowest, next_lowest, next_highest, highest = _extremes(phases)
+    # The lowest or the highest may be a code for no data that the file fails to declare.
+    spans = highest - lowest, highest - next_lowest, next_highest - lowest
+    return 180 if any(165 < span < 182 for span in spans) else 360
+
+
+def in_radians(phases: Iterable[Floats]) -> bool:
+    """Whether the values just fill 0 to 2π, or ±π."""
+    lowest, *_, highest = _extremes(phases)
+    return any(
+        abs(lowest - start) < 0.05 and abs(highest - start - 2 * np.pi) < 0.05
+        for start in (0, -np.pi)
+    )
+
+
+def _extremes(phases: Iterable[Floats]) -> list[float]:
+    """The two lowest and the two highest distinct values; NaN if there are not so many."""
+    found = []
     for phidp in phases:
-        lowest = np.fmin.reduce(phidp, axis=None, initial=lowest)
-        highest = np.fmax.reduce(phidp, axis=None, initial=highest)
-    return 180 if 165 < highest - lowest < 182 else 360
+        for reduce in (np.fmin.reduce, np.fmax.reduce):
+            extreme = reduce(phidp, axis=None, initial=np.nan)
+            found += [extreme, reduce(phidp[phidp != extreme], initial=np.nan)]
+    values = np.unique([value for value in found if np.isfinite(value)])
+    return values[[0, 1, -2, -1]].tolist() if len(values) > 1 else [np.nan] * 4
 
 
 def falls_in_rain(sweep: Rays) -> bool:

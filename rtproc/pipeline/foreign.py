@@ -17,7 +17,7 @@ from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.version import VERSION
 from rtproc.phase.stage import PhaseStage
-from rtproc.phase.survey import find_period_deg, settling_range_m
+from rtproc.phase.survey import find_period_deg, in_radians, settling_range_m
 from rtproc.pipeline.chain import SweepChain, check_settings
 from rtproc.pipeline.stats import Stats
 from rtproc.quality.assumed_errors import add_assumed_errors
@@ -63,16 +63,16 @@ def add_quality(
 ) -> Iterator[Sweep]:
     """The sweeps of one volume, with all that their moments allow. The input is not changed."""
     provenance = {"version": VERSION, "settings": settings.model_dump(mode="json")}
+    volume = _in_degrees(volume)
     settings, assumed = _survey_phase(volume, settings)
     phase_stage = PhaseStage(settings)
     chain = SweepChain(settings, stats or Stats(), provisional=False)
     for sweep in map(_moments_only, volume):
         notes = SweepNotes()
         stated_kdp = sweep.fields.get("KDP")
-        # The phase comes first: its own scatter is a better guide than an assumed error.
+        add_assumed_errors(sweep, settings, notes)
         phase_stage(sweep, notes)
         add_coupling_bound(sweep, settings)
-        add_assumed_errors(sweep, settings, notes)
         if stated_kdp is not None:
             replaced = sweep["KDP"] is not stated_kdp
             notes.note(
@@ -86,6 +86,22 @@ def add_quality(
         )
         yield from chain.add(sweep, Context())
     yield from chain.finish(Context())
+
+
+def _in_degrees(volume: Sequence[Sweep]) -> Sequence[Sweep]:
+    if not in_radians(sweep["PHIDP"] for sweep in volume if "PHIDP" in sweep.fields):
+        return volume
+    note = "PHIDP just fills 2π, so it is taken to be in radians"
+    return [
+        dataclasses.replace(
+            sweep,
+            fields=sweep.fields | {"PHIDP": np.degrees(sweep["PHIDP"])},
+            notes=(*sweep.notes, note),
+        )
+        if "PHIDP" in sweep.fields
+        else sweep
+        for sweep in volume
+    ]
 
 
 def _survey_phase(volume: Sequence[Sweep], settings: Settings) -> tuple[Settings, list[str]]:

@@ -302,7 +302,6 @@ def test_cut_files_are_refused_by_name_and_the_rest_is_read(data, tmp_path, shar
         ragged_rhi(tmp_path / "classic"),
         *volumes.glob("surgavere_rhi/SUR*"),
         *volumes.glob("rainbow/*KDP.vol"),
-        *volumes.glob("klbb/KLBB*"),
         tmp_path / "uf",
         tmp_path / "packed",
     ]
@@ -315,6 +314,25 @@ def test_cut_files_are_refused_by_name_and_the_rest_is_read(data, tmp_path, shar
     errors = []
     assert len(list(read_volumes([*cut, whole[0]], refused=errors.append))) == 1
     assert [str(error).partition(":")[0] for error in errors] == list(map(str, cut))
+
+
+def test_nexrad_chunks_are_joined_and_a_cut_keeps_the_rays_before_it(data, tmp_path):
+    (source,) = (data / "volumes" / "klbb").glob("KLBB*")
+    content, ends = source.read_bytes(), [0]
+    place = 24
+    for number in range(1, 9):  # the metadata, then 120 rays each
+        place += 4 + abs(int.from_bytes(content[place : place + 4], signed=True))
+        name = f"20160601-150025-{number:03}-{'I' if number > 1 else 'S'}"
+        (tmp_path / name).write_bytes(content[ends[-1] : place])
+        ends.append(place)
+    (tmp_path / ".cut").write_bytes(content[: place + 1000])
+    for path in (tmp_path, tmp_path / ".cut"):
+        errors = []
+        (volume,) = read_volumes(path, fields=["DBZH"], refused=errors.append)
+        assert [len(sweep) for sweep in volume] == [720, 120]
+        assert len(errors) == 1 and "cut short" in str(errors[0])
+    with pytest.raises(InputError, match="give its folder"):
+        list(read_volumes(tmp_path / name))
 
 
 @pytest.mark.parametrize(

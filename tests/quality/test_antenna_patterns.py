@@ -132,6 +132,13 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, start, length, patc
     assert 0.5 < antenna.h.power(0, 0) < 1.3
 
 
+def test_rows_that_cannot_be_read_are_not_passed_over_as_titles(tmp_path):
+    with pytest.raises(InputError, match="neither a title nor data"):
+        read(tmp_path, long_cuts(('"azimuth', "elevation")))
+    header, rows = long_cuts().split("\n", 1)
+    check(read(tmp_path, f"{header}\n,deg,dB,dB,dB\n{rows}"))
+
+
 def test_figures_of_measured_patterns(tmp_path):
     antenna = read(tmp_path, long_cuts())
     figures = cut_figures(antenna.v, "azimuth")
@@ -174,6 +181,8 @@ def test_the_bright_bands_depth_adds_to_the_beams_in_squares(width_deg):
         # The fading of the snow above takes up to a tenth from either.
         assert found["thickness_km"] == pytest.approx(depth_km, rel=0.15)
         assert found["peak_dbz"] == pytest.approx(10 * np.log10(1000 + excess), abs=0.45)
+    # At 150 km even a level beam reaches the band.
+    assert 1 < band.at(50)["clean_below_km"] < 2 and band.at(150)["clean_below_km"] is None
 
 
 def test_the_command(cli, tmp_path):

@@ -60,7 +60,7 @@ def test_jma_agrees_with_the_operator(data):
     # Light rain has one ZDR, whatever lies before it. Uncorrected, it loses 0.3 dB by 75°.
     near_db, far_db = (light_rain_zdr_db(result, "ZDR_CORR", *span) for span in ((0, 15), (60, 90)))
     assert abs(far_db - near_db) < 0.2
-    assert said(result, "assume 1°") and said(result, "no standard errors")
+    assert said(result, "assume 1°") and said(result, "PRT of 1 ms")
     assert (result["FLAGS"][gates] & int(Flag.NO_ELEVATION_GRADIENT)).all()
 
 
@@ -68,6 +68,8 @@ def test_a_system_phase_on_the_fold(data):
     _, (result,) = judged(data, "rainbow", np.s_[2:3])
     assert abs(result.headers["system_phidp_deg"][-1]) < 2
     assert np.nanmin(result["PHIDP_PROP"]) > -30 and np.nanmax(result["PHIDP_PROP"]) < 60
+    assert said(result, "PHIDP seems to be smoothed")
+    assert np.median(result["CONF_KDP"][result["KDP"] < -0.5]) < 0.5  # no weather does that here
 
 
 def test_an_rhi_has_kdp_and_sees_the_bright_band(data):
@@ -92,6 +94,31 @@ def test_standard_errors_follow_from_the_antenna_speed():
         assert_allclose(result[name], expected, rtol=0.1)
     assert said(result, "antenna's speed") and said(result, "2 m/s")
     assert "SD_ZDR" not in plain.fields
+
+
+def as_sweep(rays, **fields):
+    stated = {name: values for name, values in rays.fields.items() if name != "SD_PHIDP"}
+    return Sweep(rays.info, rays.headers, stated | fields)
+
+
+def test_without_a_dwell_the_scatter_gives_the_polarimetric_errors():
+    rays = measure(rain(35 + 0 * RANGE_KM), 30, seed=1)
+    steady = {"RHOHV": 0.98 + 0 * rays["ZDR"], "SNRH": 40 + 0 * rays["ZDR"]}
+    (result,) = add_quality([as_sweep(rays, **steady)], Settings())
+    assert_allclose(result["SD_PHIDP"], 2.82, rtol=0.05)  # what `measure` adds
+    assert_allclose(result["SD_ZDR"], 0.42, rtol=0.05)
+    assert "SD_DBZH" not in result.fields and said(result, "scaled to their scatter")
+
+
+@pytest.mark.parametrize("form", ["radians", "half a turn and a code"])
+def test_phase_in_forms_that_the_file_does_not_declare(form):
+    rays = measure(rain(48 + 0 * RANGE_KM, 0.053), 20, seed=2)
+    phidp = np.radians(rays["PHIDP"]) if form == "radians" else rays["PHIDP"] % 180
+    rays["RHOHV"][:, -5:], phidp[:, -5:] = 0, np.nan if form == "radians" else -128
+    (plain,), (result,) = (
+        add_quality([as_sweep(rays, PHIDP=each)], Settings()) for each in (rays["PHIDP"], phidp)
+    )
+    assert_allclose(result["PHIDP_PROP"][:, :-5], plain["PHIDP_PROP"][:, :-5], atol=0.5)
 
 
 def test_a_reversed_sign_is_reported():

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import importlib
+import shutil
 import struct
 import tempfile
 import threading
@@ -29,6 +30,7 @@ _TITLES = {
     "rainbow": "Rainbow",
     "uf": "UF",
 }
+_FIRST_CHUNK = "-001-S"
 _ONE_AT_A_TIME = threading.RLock()  # the netCDF library is not safe on two threads
 
 
@@ -85,9 +87,12 @@ def _start(path: Path) -> bytes:
 
 def _unpacked(path: Path, stack: contextlib.ExitStack) -> Path:
     start = _start(path)
-    if not start.startswith((b"\x1f\x8b", b"BZh")):
+    chunked = start.startswith(b"AR2V") and path.name.endswith(_FIRST_CHUNK)
+    if not chunked and not start.startswith((b"\x1f\x8b", b"BZh")):
         return path
     plain = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtproc-"))) / "unpacked"
+    if chunked:
+        return _join_chunks(path, plain)
     source = bz2.BZ2File(path) if start.startswith(b"BZh") else gzip.GzipFile(path)
     with source, plain.open("wb") as target:
         while block := source.read(2**20):
@@ -97,6 +102,23 @@ def _unpacked(path: Path, stack: contextlib.ExitStack) -> Path:
                 raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED_BYTES} bytes")
             target.write(block)
     return plain
+
+
+def _join_chunks(first: Path, joined: Path) -> Path:
+    """NEXRAD's real-time feed: -001-S, -002-I and so on to -E. It ends at a missing one."""
+    stem, chunks = first.name.removesuffix(_FIRST_CHUNK), [first]
+    for number in range(2, 1000):
+        names = (first.with_name(f"{stem}-{number:03}-{kind}") for kind in "IE")
+        if not (chunk := next(filter(Path.is_file, names), None)):
+            break
+        chunks.append(chunk)
+    if sum(chunk.stat().st_size for chunk in chunks) > MAX_UNPACKED_BYTES:
+        raise ValueError(f"its chunks are over the limit of {MAX_UNPACKED_BYTES} bytes")
+    with joined.open("wb") as target:
+        for chunk in chunks:
+            with chunk.open("rb") as source:
+                shutil.copyfileobj(source, target)
+    return joined
 
 
 def _recognise(plain: Path, path: Path) -> str:
@@ -122,4 +144,6 @@ def _by_signature(start: bytes, path: Path) -> str:
         return "rainbow"
     if start[4:6] == b"UF":
         return "uf"
+    if start[4:7] == b"BZh":
+        raise NotMoments(f"{path}: is a later chunk of NEXRAD Level II; give its folder")
     raise NotMoments(f"{path}: is not a moment file in any of {', '.join(_TITLES.values())}")

@@ -1,7 +1,10 @@
 """Reading NEXRAD Level II, with xradar's parser. Split cuts stay two sweeps, as they were made."""
 
+import bz2
 import contextlib
+import dataclasses
 import functools
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xradar.io.backends.nexrad_level2 import NEXRADLevel2File
 
+from rtproc.files.read.formats import MAX_UNPACKED_BYTES
 from rtproc.files.read.scan import Moment, Piece, Scan, make_radar, pieces, stated, text
 from rtproc.model.pulses import ScanMode
 from rtproc.model.stream import SPEED_OF_LIGHT_M_S, Mode
@@ -17,28 +21,53 @@ from rtproc.model.stream import SPEED_OF_LIGHT_M_S, Mode
 _BELOW_THRESHOLD, _RANGE_FOLDED = 0, 1
 _END_OF_VOLUME = 4
 _VOLUME_HEADER_BYTES = 24
+_RECORD_BYTES = 2**26  # real ones unpack to under 2 MB
 _SURVEILLANCE_WAVEFORM = 1
 _USED_BITS = {"PHI": 0x3FF, "ZDR": 0x7FF}
 
 
 @contextlib.contextmanager
 def read(path: Path) -> Iterator[list[Piece]]:
-    with NEXRADLevel2File(str(path), loaddata=False) as file:
-        if _ends_inside_a_record(file) or file.incomplete_sweeps or not file.msg_31_header:
+    with contextlib.ExitStack() as stack:
+        plain, cut_short = _without_compression(path, stack)
+        file = stack.enter_context(NEXRADLevel2File(str(plain), loaddata=False))
+        if not file.msg_31_header:
             raise EOFError
         wavelength_m = _wavelength_m(file)
         scans = [_scan(file, index, wavelength_m) for index in range(len(file.msg_31_header))]
         if file.msg_31_header[-1][-1]["radial_status"] != _END_OF_VOLUME:
             scans[-1].notes.append("The file ends before its volume does.")
-        yield [piece for scan in scans for piece in pieces(scan)]
+        found = [piece for scan in scans for piece in pieces(scan)]
+        if found and (cut_short or file.incomplete_sweeps):
+            found[-1] = dataclasses.replace(found[-1], cut_short=True)
+        yield found
 
 
-def _ends_inside_a_record(file: Any) -> bool:
-    """xradar passes over a compressed record that is cut. Each starts with its signed length."""
-    data, place = file.fh, _VOLUME_HEADER_BYTES
-    while bytes(data[place + 4 : place + 7]) == b"BZh":
-        place += 4 + abs(int.from_bytes(bytes(data[place : place + 4]), signed=True))
-    return place > len(data)
+def _without_compression(path: Path, stack: contextlib.ExitStack) -> tuple[Path, bool]:
+    """The records up to the first bad one, and whether there was one. Each follows its length.
+
+    Left to unpack them, xradar 0.12 loses rays where a record holds more than 120 messages.
+    """
+    with path.open("rb") as source:
+        start = source.read(_VOLUME_HEADER_BYTES + 7)
+        if not start.endswith(b"BZh"):
+            return path, False
+        plain = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtproc-"))) / "records"
+        source.seek(_VOLUME_HEADER_BYTES)
+        with plain.open("wb") as target:
+            target.write(start[:_VOLUME_HEADER_BYTES])
+            while length := abs(int.from_bytes(source.read(4), signed=True)):
+                unpacker, packed = bz2.BZ2Decompressor(), source.read(min(length, _RECORD_BYTES))
+                try:
+                    record = unpacker.decompress(packed, _RECORD_BYTES)
+                except OSError:
+                    return plain, True
+                if not unpacker.eof:
+                    return plain, True
+                if target.tell() + len(record) > MAX_UNPACKED_BYTES:
+                    raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED_BYTES} bytes")
+                target.write(record)
+    return plain, False
 
 
 def _timing(file: Any, index: int) -> tuple[float, float]:

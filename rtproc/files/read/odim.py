@@ -133,6 +133,9 @@ def _scan(file: h5py.File, group: h5py.Group) -> Scan:
     else:
         start_ns = _time_ns(what, "start") or volume_ns or 0
         span_ns = max((_time_ns(what, "end") or start_ns) - start_ns, 0)
+        if not span_ns:
+            speed_deg_s = number(how, "antspeed")
+            columns["scan_rate_deg_s"] = np.fmax(speed_deg_s, 6 * number(how, "rpm"))
         first_ray = int(np.nan_to_num(number(where, "a1gate")))
         columns["time_ns"] = start_ns + (span_ns * np.roll(middles, first_ray)).astype(np.int64)
     columns["nyquist_m_s"] = number(how, "NI")

@@ -51,6 +51,7 @@ class Piece:
     own_format: str | None = None  # if rtproc wrote the file
     sources: dict[str, tuple[int, str]] = field(default_factory=dict)  # rank and name in the file
     mode_stated: bool = True
+    cut_short: bool = False  # the file breaks off in or after this sweep
 
     @property
     def own(self) -> bool:

@@ -97,6 +97,8 @@ def _load(
         try:
             with opened(path) as pieces:
                 loaded += [_Loaded(path, piece, _fields(piece, wanted)) for piece in pieces]
+            if pieces[-1].cut_short:
+                raise InputError(f"{path}: is cut short in or after sweep {len(pieces) - 1}")
         except InputError as error:
             refused(error)
     return loaded

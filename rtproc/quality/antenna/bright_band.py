@@ -26,19 +26,19 @@ class SmearedBand:
     rhohv: Values
     phidp_deg: Values
 
-    def at(self, range_km: float) -> dict[str, float]:
+    def at(self, range_km: float) -> dict[str, float | None]:
         gate = int(np.argmin(abs(self.range_km - range_km)))
         height_km, dbzh = self.height_km[:, gate], self.dbzh[:, gate]
         halfway = (10 ** (dbzh.max() / 10) + 10 ** (RAIN_DBZ / 10)) / 2
         band_km = height_km[dbzh >= min(10 * np.log10(halfway), dbzh.max())]
-        spoilt_km = height_km[abs(dbzh - RAIN_DBZ) > 1]
+        lowest_km = height_km[abs(dbzh - RAIN_DBZ) > 1].min(initial=height_km[-1])
         return {
             "range_km": float(self.range_km[gate]),
             "peak_dbz": float(dbzh.max()),
             "thickness_km": float(np.ptp(band_km)),
             "peak_zdr_db": float(self.zdr_db[:, gate].max()),
             "least_rhohv": float(self.rhohv[:, gate].min()),
-            "clean_below_km": float(spoilt_km.min(initial=height_km[-1])),
+            "clean_below_km": float(lowest_km) if lowest_km > height_km[0] else None,
         }
 
 

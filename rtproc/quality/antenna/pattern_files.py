@@ -78,6 +78,9 @@ def _table_columns(table: Table) -> Columns:
     places = _meanings(header, table.name)
     if len(places) < 2:
         raise InputError(f"{table.name}: has no header that can be understood; {_LAYOUTS}")
+    for row in table.titles[table.titles.index(header) + 1 :]:  # units are fine, but not levels
+        if len(re.findall(r"\d+(?:\.\d+)?", line := " ".join(row))) >= len(places):
+            raise InputError(f"{table.name}: the row {quoted(line)} is neither a title nor data")
     table.check_width(header)
     if len(table.rows) > MAX_POINTS:
         raise InputError(f"{table.name}: is over the limit of {MAX_POINTS:,} points")
