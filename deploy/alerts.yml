@@ -41,6 +41,10 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "Noise is 2 dB from the week's mean: check the receiver's gain."}
+      - alert: RtprocGpuFailed
+        expr: increase(rtproc_processed_total{kind="gpu_fallback_dwells"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The GPU failed, and the CPU does its work: see the log."}
       - alert: RtprocRestarting
         expr: resets(rtproc_uptime_seconds[1h]) > 2
         labels: {severity: warning}

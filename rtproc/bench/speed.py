@@ -17,9 +17,11 @@ from rtproc.bench.speed_data import Workload
 from rtproc.model.settings import Settings
 from rtproc.model.settings.load import load_settings
 from rtproc.model.stream import Mode
+from rtproc.moments.device import Kernels, choose_device
 from rtproc.pipeline.engine import cores
 
 BASELINE = "Covariances in plain numpy"
+_CPU = "compute.device=cpu"
 _LINUX = hasattr(os, "sched_setaffinity")
 
 
@@ -90,6 +92,18 @@ class Bench:
                     times_s.append(core.file_s(inputs, settings, self.rounds, time.perf_counter))
             yield f"Two cores, {name}: {times_s[0] / times_s[1]:.2f} times one."
 
+    def gpu(self) -> Iterator[str]:
+        """By the wall clock, since CPU time would leave the device's out."""
+        device = choose_device(load_settings(self.config, self.overrides))
+        if device.on_gpu:
+            from rtproc.moments.gpu.checks import rate
+
+            gpu, cpu = (rate(kernels, cores()) / 1e6 for kernels in (device.kernels, Kernels()))
+            yield (
+                f"Covariances, clutter filter and fit: {gpu:,.0f} M samples/s on {device.reason}; "
+                f"{cpu:,.0f} on all cores."
+            )
+
     def start_up(self) -> str:
         command = commands.rtproc("process", self._short(), "-o", self.folder / "out")
         wall_s = min(commands.run(command + self._flags()).wall_s for _ in range(self.rounds + 1))
@@ -139,11 +153,12 @@ class Bench:
         return self.workload.write(self.folder / "short.iwrf", dwells=3)
 
     def _settings(self, *extra: str) -> Settings:
-        return load_settings(self.config, ["output.compress=false", *self.overrides, *extra])
+        return load_settings(self.config, ["output.compress=false", *self.overrides, _CPU, *extra])
 
     def _flags(self, *extra: str) -> list[str]:
         flags = ["--config", str(self.config)] if self.config else []
-        return flags + [word for text in (*self.overrides, *extra) for word in ("--set", text)]
+        texts = (*self.overrides, _CPU, *extra)
+        return flags + [word for text in texts for word in ("--set", text)]
 
 
 def table(rates: Sequence[Rate]) -> str:

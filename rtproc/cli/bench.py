@@ -63,7 +63,7 @@ def command(
         print(speed.table(rates), end="\n\n", flush=True)
         if plot:
             speed.draw(rates, title, plot)
-        print(*bench.scaling(), bench.start_up(), sep="\n", flush=True)
+        print(*bench.scaling(), *bench.gpu(), bench.start_up(), sep="\n", flush=True)
         for asked, lines in ((shapes, bench.shapes), (memory, bench.memory)):
             if asked:
                 print()

@@ -51,12 +51,15 @@ def _findings(
 ) -> Iterator["Finding"]:
     from rtproc.bench.speed_data import Workload
     from rtproc.bench.speed_site import site_rate, workload_of
+    from rtproc.moments.device import choose_device
     from rtproc.service.checks import Finding, check_clock, check_disk, check_ports
 
+    device = choose_device(settings)
     yield Finding("ok", "settings", "they are valid")
     yield from check_ports(settings)
     yield from check_disk(settings)
     yield check_clock()
+    yield Finding("warn" if device.faulty else "ok", "device", f"using {device.reason}")
 
     workload = Workload(pulses=min(settings.dwell.pulses or 64, 1024), gates=gates)
     if recording:

@@ -64,7 +64,7 @@ _TABLE = (
     Field("DWR", "Dual-wavelength ratio", "dB", "dual-wavelength", (-5, 30)),
     Field("AH_DW", "Specific attenuation at the short wavelength, one way", "dB/km", "dual-wavelength", (0, 3)),
     Field("AH_DW_10C", "AH_DW normalised to 10 °C", "dB/km", "dual-wavelength", (0, 3)),
-    Field("PIA_DW", "Path attenuation at the short wavelength, two way, with any radome loss and difference of calibration", "dB", "dual-wavelength", (-5, 30)),
+    Field("PIA_DW", "Two-way attenuation at the short wavelength, plus a constant", "dB", "dual-wavelength", (-5, 30)),
     Field("MIE_DW", "Mie and polarization term of DWR", "dB", "dual-wavelength", (-3, 3), "diverging"),
     Field("HAIL_DW", "Hail signal: DWR that attenuation and rain do not explain", "dB", "dual-wavelength", (0, 15)),
     Field("ANT_DWR", "Bias of DWR from mismatched patterns", "dB", "dual-wavelength", (-3, 3), "diverging", qualifies=("DWR",)),

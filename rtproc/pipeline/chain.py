@@ -76,7 +76,8 @@ class SweepChain:
 
 def check_settings(settings: Settings) -> None:
     """Raises what the stages would: they also read the files that settings name."""
-    RayChain(settings, Stats())
+    on_cpu = settings.compute.model_copy(update={"device": "cpu"})  # the GPU may be elsewhere
+    RayChain(settings.model_copy(update={"compute": on_cpu}), Stats())
     SweepChain(settings, Stats(), provisional=False)
 
 

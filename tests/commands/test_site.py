@@ -45,7 +45,7 @@ def test_doctor_passes_a_ready_computer(tmp_path, cli):
     recording = write(tmp_path / "in", stream())
     done = cli("doctor", recording, *ANY_PORT, "--set", f"service.folder={tmp_path}/new")
     assert {line.split()[1] for line in done.stdout.splitlines()} == {
-        *("settings", "ports", "disk", "clock", "speed")
+        *("settings", "ports", "disk", "clock", "device", "speed")
     }
     assert "120 gates at 2000 Hz" in done.stdout and not (tmp_path / "new").exists()
 

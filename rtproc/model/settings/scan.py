@@ -35,8 +35,9 @@ class ComputeSettings(Section):
     """Where the work runs."""
 
     device: Literal["auto", "cpu", "gpu"] = setting(
-        "auto", "auto takes a GPU that passes its self-test, and otherwise the CPU."
+        "auto",
+        "auto takes a GPU that passes its self-test and beats the CPU. gpu insists on one.",
     )
     threads: int | None = setting(
-        None, "Threads that make rays. Default: one a core, at most 8.", 2, ge=1, le=256
+        None, "Cores that make rays at once. Default: all, at most 8.", 2, ge=1, le=256
     )
