@@ -26,6 +26,7 @@ from rtproc.rain.model import Values, radar_variables
 from rtproc.rain.scattering import BAND_WAVELENGTH_M
 from rtproc.rain.tuning import K_OF_Z_ABOVE_40_DBZ
 from rtproc.simulation.stream import simulate_blocks
+from rtproc.simulation.sweeps import moment_sweeps
 from rtproc.simulation.truth import true_sweeps
 
 
@@ -112,9 +113,13 @@ def _simulated(band: str, **simulation: Any) -> tuple[list[Sweep], list[Sweep]]:
     return sweeps, [truth.axis for truth in true_sweeps(settings)]
 
 
-def _combined(long: list[Sweep], short: list[Sweep]) -> list[Sweep]:
-    settings = Settings()
+def _combined(
+    long: list[Sweep], short: list[Sweep], settings: Settings | None = None
+) -> list[Sweep]:
+    settings = settings or Settings()
     beams = BeamError(settings)
+    for sweep in long:
+        beams.add(sweep)
     return [combine(Pair(*pair), beams, settings)[0] for pair in zip(long, short, strict=True)]
 
 
@@ -161,6 +166,27 @@ def _simulator_tables(quick: bool) -> str:
         f"over {HAIL_DB:g} dB in {np.mean(false > HAIL_DB):.1%} of {false.size:,} gates."
     )
     return f"{offsets}\n\n{markdown(header, rows)}\n\n{found_hail}"
+
+
+def _antenna_text() -> str:
+    """Both radars are given S band's echo, so all of DWR comes from their beams."""
+
+    def volume(width_deg: float) -> list[Sweep]:
+        scan = {"band": "S", "scan": "sector", "elevations_deg": (1.0, 1.7, 2.4, 3.1)}
+        values = {"simulation": scan, "radar": {"beamwidth_h_deg": width_deg}}
+        return moment_sweeps(make_settings(values), noisy=False)
+
+    long, settings = volume(1.0), make_settings({"dual_wavelength": {"short_wavelength_m": 0.032}})
+    combined = _combined(long, volume(0.5), settings)
+    dwr_db, index_db = _stacked(combined, "DWR"), _stacked(combined, "ANT_DWR")
+    used = (_stacked(long, "DBZH") > 20) & np.isfinite(dwr_db + index_db)
+    dwr_db, index_db = dwr_db[used], index_db[used]
+    rms = [np.sqrt(np.mean(values**2)) for values in (dwr_db, dwr_db - index_db)]
+    return (
+        f"With beams of 1° and 0.5°, tilts 0.7° apart and no noise, the beams leave {rms[0]:.2f} "
+        f"dB RMS in DWR. ANT_DWR correlates {np.corrcoef(dwr_db, index_db)[0, 1]:.2f} with that, "
+        f"and misses it by {rms[1]:.2f} dB RMS."
+    )
 
 
 def _darwin_table(data: Path) -> str:
@@ -218,6 +244,7 @@ def run(quick: bool, data: Path | None) -> str:
         _thesis_table(2 if quick else 6),
         "### The simulator's pair, through I/Q",
         _simulator_tables(quick),
+        _antenna_text(),
     ]
     if data is not None:
         parts += ["### Real echo, with a made-up X band", _real_echo_table(data)]

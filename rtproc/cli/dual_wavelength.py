@@ -108,7 +108,7 @@ def command(
         say(f"Left out: {left_out}.")
     if combiner.lost_messages:
         print(f"Damage: {combiner.lost_messages:,} parts of sweeps were lost.", file=sys.stderr)
-    if unread or combiner.lost_messages:
+    if unread.count or combiner.lost_messages:
         raise typer.Exit(EXIT_DAMAGED)
 
 

@@ -48,7 +48,9 @@ def _offset(segments: Segments, unpaired: Counter[str]) -> Offset:
     settings, exponent = segments.settings, segments.settings.k_z_exponent
     left_out = unpaired + segments.mismatched
     if not segments.alignments:
-        raise Refusal(f"no two sweeps match: {listed(left_out) or 'there are no sweeps'}")
+        raise Refusal(
+            f"no two sweeps match: {listed(left_out) or 'the long wavelength gave no sweep'}"
+        )
     notes = [*segments.notes, *_check_bands(segments)]
     if left_out:
         notes.append(f"Left out: {listed(left_out)}.")

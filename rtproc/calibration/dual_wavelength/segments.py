@@ -105,7 +105,9 @@ class Segments:
         table["bend_db_km"] = np.diff(slope_db_km[span][ends])[:, 0]
         table["misfit_db"] = abs(plain_db - plain_db[:, -1:] * path / path[:, -1:]).max(axis=1)
         table["top_m"] = paths.top_m[span][:, -1]
-        table["sector"] = 1000 * volume + paths.matched.long.angles.at[ray] // SECTOR_DEG
+        long = paths.matched.long
+        plane = 1 + sweep.info.fixed_angle_deg % 360 // SECTOR_DEG if long.is_rhi else 0
+        table["sector"] = 1000 * (1000 * volume + plane) + long.angles.at[ray] // SECTOR_DEG
         for name in ("dbz", "peak_dbz", "ends_dbz", "beside_dbz"):
             table[name] -= self.applied_db
         return table
