@@ -74,7 +74,7 @@ class _Judge:
             self._mixture = _mixture(rhohv, _pure_rhohv(sweep), self._beam_km, self._reach)
 
     def shared_doubt(self) -> Floats:
-        flags = np.require(self._sweep["FLAGS"], None, "CW")
+        flags = np.require(self._sweep["FLAGS"], None, ["C", "W"])
         if "SNRH" not in self._sweep.fields:
             return _add_flagged(np.zeros(flags.shape, np.float32), flags, self._beam_km)
         # An error in the noise level biases the moments in proportion to noise over signal.
@@ -154,7 +154,7 @@ class _Judge:
         return self._term(self._sweep.fields.get(name), tolerance, unknown)
 
     def _term(self, error: Floats | None, tolerance: float, unknown: float = _UNKNOWN) -> _Term:
-        error = self._nowhere if error is None else np.require(error, np.float32, "CW")
+        error = self._nowhere if error is None else np.require(error, np.float32, ["C", "W"])
         return _Term(error, np.float32(1 / tolerance), np.float32(unknown))
 
 

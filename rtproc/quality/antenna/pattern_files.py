@@ -78,8 +78,8 @@ def _table_columns(table: Table) -> Columns:
     places = _meanings(header, table.name)
     if len(places) < 2:
         raise InputError(f"{table.name}: has no header that can be understood; {_LAYOUTS}")
-    for row in table.titles[table.titles.index(header) + 1 :]:  # units are fine, but not levels
-        if len(re.findall(r"\d+(?:\.\d+)?", line := " ".join(row))) >= len(places):
+    for line in map(" ".join, table.titles[table.titles.index(header) + 1 :]):
+        if len(re.findall(r"\d+(?:\.\d+)?", line)) >= 3:  # units are fine, but not levels
             raise InputError(f"{table.name}: the row {quoted(line)} is neither a title nor data")
     table.check_width(header)
     if len(table.rows) > MAX_POINTS:
@@ -141,7 +141,7 @@ def _netcdf_columns(data: bytes, name: str) -> Columns:
 
 
 def _antenna(columns: Columns) -> Antenna:
-    patterns = {}
+    patterns: dict[str, MeasuredPattern] = {}
     peaks_db: dict[str, float] = {}
     for channel in _CHANNELS:
         points = _points(columns, channel)

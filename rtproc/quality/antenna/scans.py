@@ -81,7 +81,7 @@ def slim_scan(sweep: Rays, dbz: Floats) -> Scan | None:
     steps = np.diff(angles)
     steps = steps[steps > 1e-3]
     half_window = int(min(_SMOOTHING_M / max(stream.gate_spacing_m, 1e-3), 16))
-    flags = np.require(sweep["FLAGS"], np.uint32, "CW")
+    flags = np.require(sweep["FLAGS"], np.uint32, ["C", "W"])
     return Scan(
         is_rhi=mode == ScanMode.RHI,
         fixed_deg=float(fixed_deg),
@@ -89,7 +89,7 @@ def slim_scan(sweep: Rays, dbz: Floats) -> Scan | None:
         time_s=sweep.headers["time_ns"] / 1e9,
         first_gate_m=float(stream.first_gate_m),
         gate_spacing_m=float(stream.gate_spacing_m),
-        codes=_encode(np.require(dbz, np.float32, "CW"), flags, half_window),
+        codes=_encode(np.require(dbz, np.float32, ["C", "W"]), flags, half_window),
         floor_1km_dbz=_floor_1km_dbz(sweep, dbz),
         ring_deg=np.concatenate([angles - 360, angles, angles + 360]),
         ring_ray=np.tile(order, 3),

@@ -30,7 +30,7 @@ def sidelobe_powers(
         sums = np.ascontiguousarray(sums.transpose(0, 2, 1))
     cells = int(np.clip(360 * target.along_scale / (width_deg / 2), 8, 2880))
     cell_deg = 360 / cells
-    along_deg = (np.arange(cells) + 0.5) * cell_deg
+    along_deg: Values = (np.arange(cells, dtype=np.float64) + 0.5) * cell_deg
     nearest = target.nearest_ray(along_deg)
     wanted = abs(wrapped(target.along_deg[nearest] - along_deg)) * target.along_scale <= reach_deg
     along_deg[~wanted] = np.nan
