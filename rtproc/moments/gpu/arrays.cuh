@@ -12,6 +12,10 @@ struct All {};  // the index `:`
 template <class T> constexpr bool is_all = false;
 template <> constexpr bool is_all<All> = true;
 
+namespace py {
+template <class... T> struct Tuple;
+}
+
 // Laid out as `DeviceArray.packed`. Strides count items.
 template <class T, int N> struct Array {
     T* data;
@@ -35,6 +39,11 @@ template <class T, int N> struct Array {
             view.data = data + offset;
             return view;
         }
+    }
+
+    template <class... I> INLINE decltype(auto) operator()(py::Tuple<I...> index) const {
+        if constexpr (sizeof...(I) == 1) return (*this)(index.first);
+        else return (*this)(index.first)(index.rest);
     }
 
     // The slice `first : first + 1` of one axis.

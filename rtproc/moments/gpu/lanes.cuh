@@ -41,6 +41,8 @@ INLINE Lanes rounded(const Lanes& x) LANEWISE(rintf(X))
 INLINE Lanes sqrt(const Lanes& x) LANEWISE(sqrtf(X))
 INLINE Lanes exp(const Lanes& x) LANEWISE(expf(X))
 INLINE Lanes log(const Lanes& x) LANEWISE(X > 0 ? logf(X) : float(py::not_a_number()))
+INLINE Lanes angle(const Lanes& x, const Lanes& y)
+    LANEWISE(X || Y ? atan2f(Y, X) : float(py::not_a_number()))
 INLINE Lanes at_least(const auto& x, const auto& y) LANEWISE(Y > X ? Y : X)
 INLINE Lanes at_most(const auto& x, const auto& y) LANEWISE(Y < X ? Y : X)
 INLINE Lanes multiply_add(const auto& x, const auto& y, const auto& z) LANEWISE(X * Y + Z)
@@ -72,6 +74,8 @@ INLINE Lanes get(const auto& array, const auto& index) {
     const auto from = row(array, index);
     LANEWISE(from(k))
 }
+
+INLINE Lanes load_whole(const auto& array, const auto& index) { return get(array, index); }
 
 INLINE void put(const auto& array, const auto& index, const Lanes& x) {
     const auto to = row(array, index);

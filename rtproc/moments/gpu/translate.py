@@ -72,13 +72,15 @@ class Translation:
         """Of a numba function or a named tuple."""
         if thing not in self._names:
             name = f"{thing.__module__.rpartition('.')[2]}_{thing.__name__.lstrip('_')}"
+            while name in self._names.values():
+                name += "2"
+            self._names[thing] = name
             if isinstance(thing, type):
                 kinds = thing.__annotations__.items()
                 fields = "".join(f"    {self.kind(kind)} {field}_;\n" for field, kind in kinds)
                 self.definitions.append(f"struct {name} {{\n{fields}}};\n")
             else:
                 self.definitions.append(_Function(thing, self).define(name))
-            self._names[thing] = name
         return self._names[thing]
 
     def kind(self, annotation: Any) -> str:
