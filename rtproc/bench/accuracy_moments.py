@@ -1,6 +1,7 @@
 """Bias and scatter of the moments beside LROSE's and theory, and on LROSE's own files."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ from rtproc.moments.errors import NAMES
 from rtproc.pipeline.sources import read_inputs
 from rtproc.simulation.echo import Echo
 
-AUTO = PLAIN | {"moments.estimator": "auto"}
+DEFAULT = {"propagation.gas_attenuation": False}  # simulated echoes pass through no air
+AUTO = DEFAULT | {"thresholds.enabled": False}
+GATED = PLAIN | {"thresholds.enabled": True}
 FIELDS = ("DBZH", "VRADH", "WRADH", "ZDR", "PHIDP", "RHOHV")
 _DIGITS = (2, 2, 2, 2, 2, 3)
 # Mode, SNR and width: LROSE's biases and SDs of FIELDS, measured with lrose-core 8bbe596d.
@@ -37,6 +40,7 @@ LROSE = {
 _LROSE_NAMES = dict(zip(FIELDS, ("DBZ", "VEL", "WIDTH", "ZDR", "PHIDP", "RHOHV"), strict=True))
 _LROSE_NAMES |= {"SNRH": "SNRHC", "LDR": "LDRH"}
 _LROSE_WEATHER = np.r_[0, 1, 4:28]  # the other gates hold clutter or only noise
+UNEQUAL_SNRS_DB = (0, 3, 6, 10, 20)
 
 
 def errors(rays: Rays, snr_db: Any, width_m_s: Any) -> dict[str, NDArray[Any]]:
@@ -109,19 +113,34 @@ def recording(path: Path, settings: dict[str, Any] | None = None) -> list[PulseB
     return [item for item in items if isinstance(item, PulseBlock)]
 
 
-def lrose_differences(path: Path) -> dict[str, NDArray[Any]]:
-    """Our pulse pair less LROSE's, `[ray, gate]` in the weather of one of its files."""
-    theirs = np.load(f"{path}.lrose_moments.npz")
-    ours = moments_of(cut_dwells(recording(path), 64), PLAIN)
-    found = {}
+def lrose_differences(path: Path, their_pulses: bool = False) -> dict[str, NDArray[Any]]:
+    """Our pulse pair less LROSE's, `[ray, gate]` in the weather of one of its files.
+
+    LROSE leaves each dwell's last pulse, or pair, out of the powers; `their_pulses` does too.
+    """
+    theirs, dwells = np.load(f"{path}.lrose_moments.npz"), cut_dwells(recording(path), 64)
+    dwells.rays["pulses"] -= their_pulses * dwells.info.stream.mode.cycle_pulses
+    ours, found = moments_of(dwells, PLAIN), {}
     for name, their_name in _LROSE_NAMES.items():
         # With fixed receivers, LROSE exchanges the cross-polar powers.
         if their_name in theirs and not (name == "LDR" and "fixed" in path.name):
             difference = ours[name][1:5] - theirs[their_name]
             if name == "WRADH":
                 difference = np.where(theirs["width_valid"].reshape(4, -1), difference, np.nan)
-            found[name] = difference[:, _LROSE_WEATHER]
+            # Further out, the cross-polar echo is under the noise.
+            found[name] = difference[:, _LROSE_WEATHER[: 10 if name == "LDR" else None]]
     return found
+
+
+def unequal_noise(noise_v_db: float, rays: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The biases of ZDR and RHOHV at UNEQUAL_SNRS_DB, with ZDR 3 dB and V's noise over H's."""
+    echo = replace(weather(np.repeat([*UNEQUAL_SNRS_DB, np.nan], 200)), zdr_db=3)
+    found = moments_of(simulated_dwells(echo, rays, noise_v_dbm=noise_v_db - 75), DEFAULT)
+    zdr, rhohv = (
+        np.nanmean(found[name].reshape(rays, -1, 200)[:, :-1], axis=(0, 2))
+        for name in ("ZDR", "RHOHV")
+    )
+    return zdr - 3, rhohv - 0.98
 
 
 def _beside_lrose(rays: int) -> str:
@@ -130,7 +149,7 @@ def _beside_lrose(rays: int) -> str:
             for name, cells in (
                 ("LROSE", list(zip(*theirs, strict=True))),
                 ("pulse-pair", bias_and_sd(case, PLAIN, rays)),
-                ("auto", bias_and_sd(case, AUTO, rays)),
+                ("default", bias_and_sd(case, AUTO, rays)),
             ):
                 pairs = zip(cells, _DIGITS, strict=True)
                 label = ", ".join(map(str, case)) if name == "LROSE" else ""
@@ -152,38 +171,73 @@ def _phidp_table(rays: int) -> str:
     return markdown(["Width / 2 va", "Simultaneous", "III.42", "Alternate", "III.43"], rows)
 
 
+def _noise_table(rays: int) -> str:
+    rows = [
+        [f"{noise_v_db:+} dB"]
+        + [f"{zdr:+.2f} / {rhohv:+.3f}" for zdr, rhohv in zip(*biases, strict=True)]
+        for noise_v_db in (-3, 3)
+        for biases in [unequal_noise(noise_v_db, rays)]
+    ]
+    return markdown(["V noise over H", *(f"{snr_db} dB" for snr_db in UNEQUAL_SNRS_DB)], rows)
+
+
+def _span(ratios: NDArray[Any]) -> str:
+    return f"{ratios.min():.2f}–{ratios.max():.2f}"
+
+
 def _errors_table(rays: int) -> str:
     snrs_db, rows = (5, 10, 20, 30), []
     for mode in ("simultaneous", "alternate-co"):
-        for estimator, settings in (("pulse-pair", PLAIN), ("auto", AUTO)):
+        for estimator, settings in (("default", DEFAULT), ("pulse-pair", GATED)):
             ratios = stated_over_seen(mode, settings, snrs_db, (1, 2, 3, 4, 5), rays)
             for k, snr_db in enumerate(snrs_db):
-                cells = (f"{each[k].min():.2f}–{each[k].max():.2f}" for each in ratios.values())
+                cells = (_span(each[k]) for each in ratios.values())
                 rows.append([f"{mode}, {estimator}" * (k == 0), str(snr_db), *cells])
     return markdown(["Mode, estimator", "SNR dB", *NAMES], rows)
+
+
+def _other_errors_table(rays: int) -> str:
+    rows = []
+    for mode, prt_mode, lengths in (
+        ("simultaneous", "fixed", (16, 32, 128, 256)),
+        ("alternate-co", "fixed", (32, 128)),
+        ("hhvv", "fixed", (64,)),
+        ("simultaneous", "staggered", (64,)),
+        ("simultaneous", "dual", (64,)),
+    ):
+        for pulses in lengths:
+            options: dict[str, Any] = {"pulses": pulses, "prt_mode": prt_mode}
+            ratios = stated_over_seen(mode, DEFAULT, (5, 12, 30), (1, 2.5, 5), rays, **options)
+            rows.append([mode, prt_mode, str(pulses), *map(_span, ratios.values())])
+    return markdown(["Mode", "PRT", "Pulses", *NAMES], rows)
 
 
 def _files_table(data: Path) -> str:
     rows = []
     for mode in ("sim_hv", "alt_co_only", "alt_co_cross", "alt_fixed_hv"):
-        files = [lrose_differences(path) for path in data.glob(f"iq/lrose/*_{mode}_*.iwrf_ts")]
-        cells = []
-        for name in _LROSE_NAMES:
-            squares = np.square([each[name] for each in files if name in each])
-            cells.append(f"{np.nanmean(squares) ** 0.5:.3f}" if squares.size else "")
-        rows.append([mode, str(len(files)), *cells])
-    return markdown(["LROSE's mode", "Files", *_LROSE_NAMES], rows)
+        paths = sorted(data.glob(f"iq/lrose/*_{mode}_*.iwrf_ts"))
+        for their_pulses in (False, True):
+            files, cells = [lrose_differences(path, their_pulses) for path in paths], []
+            for name in _LROSE_NAMES:
+                squares = np.square([each[name] for each in files if name in each])
+                cells.append(f"{np.nanmean(squares) ** 0.5:.3f}" if squares.size else "")
+            rows.append(["", "LROSE's", *cells] if their_pulses else [mode, "all", *cells])
+    return markdown(["LROSE's mode", "Pulses", *_LROSE_NAMES], rows)
 
 
 def run(quick: bool, data: Path | None) -> str:
     rays = 4 if quick else 40
     parts = [
-        "Bias / SD, simulated: 64 pulses, va 25 m/s, ZDR 1.5 dB, ρhv 0.98, noise known.",
+        "Bias / SD, simulated: 64 pulses, va 25 m/s, ZDR 1.5 dB, ρhv 0.98, noise known, no gating.",
         _beside_lrose(rays),
         "SD of PHIDP in degrees: pulse pair, 64 pulses, ρhv 0.98, no noise.",
         _phidp_table(rays),
-        "Mean stated SD over the scatter seen: the range over widths of 1 to 5 m/s.",
+        "Bias of ZDR / RHOHV by the SNR of H, with unequal noise: ZDR 3 dB, 64 pulses.",
+        _noise_table(rays),
+        "Mean stated SD over the scatter seen, 64 pulses: the range over widths of 1 to 5 m/s.",
         _errors_table(max(rays // 2, 4)),
+        "The same for other dwells: the range over 5 to 30 dB and 1 to 5 m/s.",
+        _other_errors_table(max(rays // 2, 4)),
     ]
     if data:
         parts += ["RMS difference from LROSE's moments of its own files.", _files_table(data)]

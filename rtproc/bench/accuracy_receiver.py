@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rtproc.bench.accuracy_moments import errors, weather
+from rtproc.bench.accuracy_moments import AUTO, DEFAULT, errors, weather
 from rtproc.bench.dwells import moments_of, simulated_dwells
+from rtproc.model.flags import Flag
 from rtproc.model.rays import Rays, Sweep
 from rtproc.model.tables import markdown
 from rtproc.moments.dual_prf import complete_sweep
 from rtproc.simulation.echo import Echo
 
-NO_FILTER = {"clutter.mode": "off", "propagation.gas_attenuation": False}
+NO_FILTER = DEFAULT | {"clutter.mode": "off"}
 PULSE_PAIR = NO_FILTER | {"moments.estimator": "pulse-pair"}
 FAULTS: dict[str, tuple[dict[str, Any], str]] = {
     "DC offset 6 dB over the noise": ({"dc_offset_db": 6.0}, "receiver.dc_offset"),
@@ -38,11 +39,14 @@ def gating(mode: str, pulses: int, rays: int, settings: dict[str, Any]) -> tuple
     return np.isfinite(found["SNRH"][:, 300:]).mean(), np.isfinite(found["VRADH"][:, :300]).mean()
 
 
-def unfolding(prt_mode: str, ratio: str, rays: int, settings: dict[str, Any]) -> tuple[Sweep, Any]:
+def unfolding(
+    prt_mode: str, ratio: str, rays: int, settings: dict[str, Any], *others: Echo
+) -> tuple[Sweep, Any]:
     """25 dB weather 1.5 m/s wide over 90% of the extended interval, and its errors of velocity."""
     true_m_s = 25 * int(ratio[0]) * np.linspace(-0.9, 0.9, 500)
     echo = Echo(25.0, velocity_m_s=true_m_s, width_m_s=1.5)
-    found = moments_of(simulated_dwells(echo, rays, prt_mode=prt_mode, prt_ratio=ratio), settings)
+    dwells = simulated_dwells([echo, *others], rays, prt_mode=prt_mode, prt_ratio=ratio)
+    found = moments_of(dwells, settings)
     sweep = complete_sweep(Sweep(found.info, found.headers, found.fields), removes=True)
     return sweep, sweep["VRADH"] - true_m_s
 
@@ -58,7 +62,7 @@ def _noise_table(rays: int) -> str:
     ):
         echo = part_filled(snr_db, filled)
         dwells = simulated_dwells(echo, rays, pulses, noise_error_db=(2.0, -2.0))
-        found = moments_of(dwells, NO_FILTER | {"thresholds.enabled": False})
+        found = moments_of(dwells, AUTO)
         level_db, wrong = noise_error_db(found), errors(found, snr_db, 2)
         shown = filled and snr_db > 0
         rows.append(
@@ -76,9 +80,7 @@ def _noise_table(rays: int) -> str:
 def _gating_table(rays: int) -> str:
     rows = []
     for pulses in (16, 32, 64, 128, 256):
-        shares = [
-            gating(mode, pulses, rays, NO_FILTER) for mode in ("simultaneous", "alternate-co")
-        ]
+        shares = [gating(mode, pulses, rays, DEFAULT) for mode in ("simultaneous", "alternate-co")]
         rows.append([str(pulses), *(f"{noise:.3%} / {kept:.2%}" for noise, kept in shares)])
     return markdown(["Pulses", "Simultaneous", "Alternate"], rows)
 
@@ -87,11 +89,27 @@ def _prt_table(rays: int) -> str:
     rows = []
     for prt_mode in ("staggered", "dual"):
         for ratio in ("2:3", "3:4", "4:5"):
-            sweep, wrong = unfolding(prt_mode, ratio, rays, NO_FILTER)
+            sweep, wrong = unfolding(prt_mode, ratio, rays, DEFAULT)
+            _, cluttered = unfolding(prt_mode, ratio, rays, DEFAULT, Echo(55.0, width_m_s=0.25))
             nyquist_m_s = sweep.headers["nyquist_m_s"].min()
-            right = f"{np.mean(abs(wrong) < 2):.2%}"
-            rows.append([prt_mode, ratio, f"{nyquist_m_s:.1f}", right, f"{np.nanstd(wrong):.2f}"])
-    return markdown(["Scheme", "Ratio", "Nyquist m/s", "Within 2 m/s", "SD m/s"], rows)
+            right = (f"{np.mean(abs(each) < 2):.2%}" for each in (wrong, cluttered))
+            rows.append([prt_mode, ratio, f"{nyquist_m_s:.1f}", f"{np.nanstd(wrong):.2f}", *right])
+    head = ["Scheme", "Ratio", "Nyquist m/s", "SD m/s", "Within 2 m/s", "Under 30 dB of clutter"]
+    return markdown(head, rows)
+
+
+def _trips_table(rays: int) -> str:
+    first = weather(np.repeat([20, 20, 20, np.nan], 200))
+    second = Echo(np.repeat([np.nan, 15, 20, 20], 200), velocity_m_s=-5, second_trip=True)
+    rows = []
+    for coding in ("random", "coded"):
+        found = moments_of(simulated_dwells([first, second], rays, phase_coding=coding), DEFAULT)
+        flagged, kept = (
+            each.reshape(rays, 4, -1).mean(axis=(0, 2))
+            for each in (found["FLAGS"] & Flag.SECOND_TRIP > 0, np.isfinite(found["DBZH"]))
+        )
+        rows.append([coding, *(f"{a:.1%} / {b:.1%}" for a, b in zip(flagged, kept, strict=True))])
+    return markdown(["Phase", "No second trip", "5 dB weaker", "As strong", "Alone"], rows)
 
 
 def _faults_table(rays: int) -> str:
@@ -104,11 +122,11 @@ def _faults_table(rays: int) -> str:
             f"{np.isfinite(found['SNRH'][:, 500:]).mean():.1%}",
         ]
 
-    rows = [["None", "", *cells({}, PULSE_PAIR)]]
-    rows.append(["Magnetron", "cohered", *cells({"phase_coding": "random"}, PULSE_PAIR)])
+    rows = [["None", "", *cells({}, DEFAULT)]]
+    rows.append(["Magnetron", "cohered", *cells({"phase_coding": "random"}, DEFAULT)])
     for name, (options, setting) in FAULTS.items():
-        rows.append([name, "off", *cells(options, PULSE_PAIR | {setting: False})])
-        rows.append(["", "on", *cells(options, PULSE_PAIR)])
+        rows.append([name, "off", *cells(options, DEFAULT | {setting: False})])
+        rows.append(["", "on", *cells(options, DEFAULT)])
     return markdown(["Fault", "Remedy", "VRADH", "WRADH", "PHIDP", "RHOHV", "Noise kept"], rows)
 
 
@@ -122,7 +140,9 @@ def run(quick: bool, data: Path | None) -> str:
             _gating_table(rays),
             "Velocity over 90% of the extended interval: 25 dB, 1.5 m/s wide, 64 pulses.",
             _prt_table(rays),
-            "Pulse pair's bias in 10 dB weather that fills half of the ray.",
+            "Bias in 10 dB weather that fills half of the ray.",
             _faults_table(rays),
+            "Gates flagged as second trip / kept, beside a first trip of 20 dB.",
+            _trips_table(rays),
         ]
     )

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Fields, Floats
 from rtproc.model.stream import Mode
-from rtproc.moments.estimators import DB, DEGREES, lag_correlation2, read, rhohv_limit
+from rtproc.moments.estimators import DB, DEGREES, TURN, lag_correlation2, read, rhohv_limit
 from rtproc.moments.lanes import (
     WIDTH,
     Lanes,
@@ -106,7 +106,9 @@ def describe_echo(
     ray: int,
     samples: int,
     pools_v: bool,
-    pulses_per_lag: float,
+    lag_pulses: int,
+    stretch: float,
+    fitted: Floats,
     uncohered: float,
     rhohv: Floats,
     blank: Floats,
@@ -116,6 +118,7 @@ def describe_echo(
 
     One weak gate says little about a narrow width or a high ρhv, yet the errors rest on both.
     So these two are means along the ray, used as far as the gate's own estimates allow.
+    `fitted` is the spectral estimators' width, and `stretch` the mean interval over the shortest.
     """
     gates = planes.shape[2]
     for gate in range(0, gates, WIDTH):
@@ -126,6 +129,9 @@ def describe_echo(
             h += load_whole(blank, gate) + uncohered
             v = where(means.v > 0, noise[V, ray] * means.unit / means.v, np.nan)
             decay = -0.5 * log(lag_correlation2(means, pools_v))
+            if len(fitted):
+                width_rad = load(fitted, (ray, gate)) * (TURN * lag_pulses)
+                decay = where(width_rad < np.inf, 0.5 * width_rad * width_rad, decay)
         store_whole(echo, (_H, gate), h)
         store_whole(echo, (_V, gate), v)
         store_whole(echo, (_DECAY, gate), decay)
@@ -143,7 +149,7 @@ def describe_echo(
         decay = at_most(at_least(_mean_around(echo, _SUMS, gate), own - doubt), own + doubt)
         # Even the mean cannot tell a decay from zero below this.
         decay = at_least(decay, h * (0.13 / math.sqrt(samples)))
-        store_whole(echo, (_DECAY, gate), decay * (1 / pulses_per_lag**2))
+        store_whole(echo, (_DECAY, gate), decay * (stretch / lag_pulses) ** 2)
         store_whole(echo, (_RHOHV, gate), _mean_around(echo, _SUMS + 2, gate))
 
 
@@ -210,7 +216,8 @@ def standard_errors(
         # Zrnić (1977), for one unbroken train of pulses; a second receiver halves the noise.
         weak = where(v < 1e30, 2 * h * v / (h + v + 1e-30), h) if pools_v else h
         noisy = weak * (weak * (1 + few) + 2 * (1 - lag1 * lag1)) * each
-        noisy *= (0.5, 0.4, 0.9)[turn] if pools_v else 1
+        if pools_v:
+            noisy *= 0.27 + 0.8 * (1 - lag1) if turn == 1 else full(0.9 if turn else 0.5)
         spread = (1 - lag1) * few / (1 + 1.2 * few * few)
         doppler = _stated(variances, 1, ray, gate, (spread + noisy) * over_lag1 * 0.5)
         doppler = at_most(sqrt(doppler), RANDOM_PHASE_DEG / DEGREES)
@@ -248,7 +255,9 @@ def standard_errors(
             zdr += 2 * a * rho2 * lost + each * each * (0.5 * turn**2)
             phidp = (a * unlike + b * (h + v)) * (1 + lag1)
             phidp = (phidp + turn * (a * (rho2 - lag1) * lost + c * h * v)) * over_lag1
-        fading = (1 + 0.9 * a) * (1 + 4.8 * a * a * a * clear)  # the powers that divide each error fade too
+        fading = (1 + 0.9 * a) * (
+            1 + 4.8 * a * a * a * clear
+        )  # the powers that divide each error fade too
         store_whole(echo, (_SD_ZDR, gate), DB * sqrt(zdr * fading))
         phidp = DEGREES * sqrt(phidp * fading / (4 * rho2))
         store_whole(echo, (_SD_PHIDP, gate), at_most(phidp, RANDOM_PHASE_DEG))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rtproc.model.flags import Flag
 from rtproc.model.rays import RAY_DTYPE, Dwells, Floats, Rays
 from rtproc.model.stages import Context
-from rtproc.moments import errors, estimators, turns
+from rtproc.moments import errors, estimators, staggered, turns
 from rtproc.moments.errors import ECHO_ROWS, MARGIN, RANDOM_PHASE_DEG
 from rtproc.moments.estimators import DEGREES, TURN, pair, power_db, read, signal
 from rtproc.moments.gas import gas_curve
@@ -20,7 +20,6 @@ from rtproc.moments.gating import BLANK, BLANK_DOPPLER, BLANK_ROWS, BLANK_TOTAL,
 from rtproc.moments.lanes import (
     WIDTH,
     Lanes,
-    angle,
     anywhere,
     at_most,
     exp,
@@ -30,7 +29,6 @@ from rtproc.moments.lanes import (
     load,
     load_whole,
     magnitude,
-    marked,
     part,
     prefetch,
     store,
@@ -43,12 +41,10 @@ from rtproc.moments.recipe import Recipe
 from rtproc.moments.series import PEAK, POWER_H, POWER_V, VH, H, Series, V, read_only
 from rtproc.moments.spectral.refine import Refined
 
-_MOST_FOLDS = 8.5  # intervals nearer than 8:9 cannot choose the fold
-_DOUBTFUL_TURNS = 0.35
-_AMBIGUOUS, _CODED = int(Flag.VELOCITY_AMBIGUOUS), int(Flag.PHASE_CODED)
+_CODED = int(Flag.PHASE_CODED)
 _NO_WIDTH = np.empty((0, 0), np.float32)
 # The rows of `work` after those of the gating.
-_LOSS_DB, _RHOHV, _WORK_ROWS = range(BLANK_ROWS, BLANK_ROWS + 3)
+_LOSS_DB, _RHOHV, _UNFOLDED, _MISFIT, _WORK_ROWS = range(BLANK_ROWS, BLANK_ROWS + 5)
 
 
 def make_rays(
@@ -110,7 +106,8 @@ def _make_rays(
     for ray in range(len(planes)):
         headers[ray] = dwells[ray]
         header, samples = headers[ray], length[ray]
-        m_s_per_rad, folds = recipe.m_per_rad / header.prt_s, _folds(header, recipe)
+        m_s_per_rad = recipe.m_per_rad / header.prt_s
+        folds = staggered.usable_folds(header) if recipe.staggered else 0.0
         nyquist_m_s = np.nan if recipe.irregular else math.pi * abs(m_s_per_rad)
         header.nyquist_m_s, header.noise_source = nyquist_m_s * max(folds, 1), noise_source[ray]
         h_dbm, v_dbm = _dbm(noise[H, ray]), _dbm(noise[V, ray]) if recipe.has_two else np.nan
@@ -129,14 +126,17 @@ def _make_rays(
         _add_width(planes, noise, ray, recipe, abs(m_s_per_rad), fitted_width, work, results)
         _add_phases(planes, noise, ray, recipe, m_s_per_rad, uncohered, phases, work, results)
         if folds and recipe.VRADH >= 0:
-            _add_staggered(planes, ray, recipe, m_s_per_rad, folds, flags, results)
+            staggered.unfold(
+                planes, ray, recipe.pools_v, m_s_per_rad, folds, results[recipe.VRADH, ray],
+                flags[ray], work[_UNFOLDED], work[_MISFIT],
+            )  # fmt: skip
         _add_correlations(planes, noise, ray, samples, recipe, uncohered, variances, work, results)
         if recipe.wants_errors:
             # Staggered pulses act as a train at their mean interval.
             stretch = (1 + header.prt2_s / header.prt_s) / 2 if recipe.staggered else 1.0
             errors.describe_echo(
-                planes, noise, ray, samples, recipe.pools_v, recipe.lag_pulses / stretch,
-                uncohered, work[_RHOHV], work[BLANK], echo,
+                planes, noise, ray, samples, recipe.pools_v, recipe.lag_pulses, stretch,
+                fitted_width, uncohered, work[_RHOHV], work[BLANK], echo,
             )  # fmt: skip
             errors.standard_errors(
                 echo, planes.shape[2], samples, recipe.pulses_in_turn, recipe.pools_v,
@@ -149,15 +149,6 @@ def _make_rays(
 @inlined
 def _dbm(level: float) -> float:
     return 10 * math.log10(np.float64(level)) if level > 0 else np.nan
-
-
-@inlined
-def _folds(header: Any, recipe: Any) -> float:
-    """T1 / (T2 - T1) of a stagger that can be unfolded, otherwise 0."""
-    folds = np.float64(header.prt_s) / (header.prt2_s - header.prt_s)
-    if abs(folds - np.rint(folds)) < 0.01 * folds:
-        folds = np.rint(folds)
-    return folds if recipe.staggered and 1 <= folds < _MOST_FOLDS else 0.0
 
 
 @part
@@ -249,21 +240,6 @@ def _add_phases(
         velocity = m_s_per_rad * doppler + load_whole(work, (BLANK_DOPPLER, gate))
         _put(results, recipe.VRADH, ray, gate, velocity)
         _put(results, recipe.PHIDP, ray, gate, phidp + blank)
-
-
-@part
-def _add_staggered(
-    planes: Floats, ray: int, recipe: Any, m_s_per_rad: float, folds: float,
-    flags: NDArray[np.uint32], results: Floats,
-) -> None:  # fmt: skip
-    """Unfold the velocity, which so far is that of the shorter interval."""
-    for gate in range(0, planes.shape[2], WIDTH):
-        short = load(results, (recipe.VRADH, ray, gate)) * (1 / m_s_per_rad)
-        long = angle(*estimators.long_lag(planes, ray, gate, full(1), recipe.pools_v))
-        doppler, misfit = estimators.staggered_rad(short, long, folds)
-        store(results, (recipe.VRADH, ray, gate), m_s_per_rad * doppler)
-        bits = marked(load(flags, (ray, gate)), _AMBIGUOUS, misfit > _DOUBTFUL_TURNS)
-        store(flags, (ray, gate), bits)
 
 
 @part

@@ -49,10 +49,13 @@ def test_the_scatter_of_phidp_follows_doviak_and_zrnic(width, simultaneous, alte
 @pytest.mark.parametrize(
     ("mode", "settings", "options"),
     [
-        ("simultaneous", PLAIN, {}),
-        ("simultaneous", PLAIN, {"prt_mode": "staggered"}),
-        ("simultaneous", bench.AUTO, {}),
-        ("alternate-co", PLAIN, {}),
+        ("simultaneous", bench.GATED, {}),
+        ("simultaneous", bench.GATED, {"pulses": 32}),
+        ("simultaneous", bench.GATED, {"prt_mode": "staggered"}),
+        ("simultaneous", bench.DEFAULT, {}),
+        ("simultaneous", bench.DEFAULT, {"pulses": 128}),
+        ("alternate-co", bench.GATED, {}),
+        ("alternate-co", bench.DEFAULT, {}),
     ],
 )
 def test_stated_errors_are_within_a_fifth_of_the_scatter(mode, settings, options):
@@ -75,6 +78,14 @@ def test_unequal_noise_leaves_zdr_and_rhohv_unbiased():
     # Uncorrected, 0 dB would read -1 dB and 0.28.
     np.testing.assert_allclose(zdr, 3, atol=0.12)
     np.testing.assert_allclose(rhohv, 0.9, atol=0.012)
+
+
+@pytest.mark.parametrize("noise_v_db", [-3, 3])
+def test_unequal_noise_with_defaults_and_64_pulses(noise_v_db):
+    zdr, rhohv = bench.unequal_noise(noise_v_db, 8)
+    # At 0 dB gating keeps the gates that faded least. The limits are four standard errors at 3 dB.
+    assert abs(zdr[1:]).max() < 4 * 1.8 / 1600**0.5
+    assert abs(rhohv[1:]).max() < 4 * 0.09 / 1600**0.5
 
 
 def lrose_pulses(dwells):

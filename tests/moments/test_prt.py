@@ -39,6 +39,19 @@ def test_weather_over_the_extended_interval(prt_mode, ratio):
     assert prts_s[0] / prts_s[1] == pytest.approx(int(ratio[0]) / int(ratio[2]))
 
 
+def test_staggered_outliers_are_repaired_and_a_sure_gate_stands():
+    echo = Echo(25.0, velocity_m_s=np.linspace(-90, 90, 600), width_m_s=9)
+    dwells = simulated_dwells(echo, 8, prt_mode="staggered", prt_ratio="4:5")
+    rays = moments_of(dwells, PULSE_PAIR)
+    repaired, wrong = has(rays, Flag.VELOCITY_REPAIRED), abs(rays["VRADH"] - echo.velocity_m_s) > 10
+    assert repaired.mean() > 0.01
+    assert wrong.mean() < repaired.mean() / 4
+
+    true_m_s = np.where(np.arange(20) == 9, 5 + 400 / 9, 5)  # one slip of 4:5 from the others
+    rays = moments_of(tone("single-h", true_m_s, prts_s=(1e-3, 1.25e-3)), PLAIN)
+    np.testing.assert_allclose(rays["VRADH"][0], true_m_s, atol=1e-3)
+
+
 def test_dual_prf_outliers_are_repaired():
     echo = Echo(10.0, velocity_m_s=np.linspace(-90, 90, 600), width_m_s=5)
     dwells = simulated_dwells(echo, 10, 16, prt_mode="dual", prt_ratio="4:5")
