@@ -60,7 +60,7 @@ _TABLE = (
     Field("CONF_KDP", "Confidence in KDP", "1", "confidence", (0, 1), qualifies=("KDP",)),
     Field("CONF_RHOHV", "Confidence in RHOHV", "1", "confidence", (0, 1), qualifies=("RHOHV",)),
     Field("RATE", "Rain rate", "mm/h", "rain", (0, 100), "reflectivity", "rainfall_rate"),
-    Field("RATE_METHOD", "Estimator of RATE: 0 not precipitation, 1 R(Z), 2 R(Z, ZDR), 3 R(KDP), 4 R(K)", "1", "rain", (0, 4), qualifies=("RATE",)),
+    Field("RATE_METHOD", "0 no rain, 1 Z, 2 Z and ZDR, 3 KDP, 4 K", "1", "rain", (0, 4), qualifies=("RATE",)),
     Field("DWR", "Dual-wavelength ratio", "dB", "dual-wavelength", (-5, 30)),
     Field("AH_DW", "Specific attenuation at the short wavelength, one way", "dB/km", "dual-wavelength", (0, 3)),
     Field("AH_DW_10C", "AH_DW normalised to 10 °C", "dB/km", "dual-wavelength", (0, 3)),
