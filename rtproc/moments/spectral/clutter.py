@@ -7,6 +7,7 @@ from rtproc.model.rays import Floats
 from rtproc.moments.lanes import WIDTH, at_least, exp, full, log
 from rtproc.moments.spectral.fit import (
     MOST_STEPS,
+    NEAR,
     Model,
     Step,
     first_guess,
@@ -17,20 +18,19 @@ from rtproc.moments.spectral.fit import (
 )
 from rtproc.moments.spectral.folded import (
     ROWS,
+    Plan,
     Work,
     energy_of,
     plain_polarimetry,
     project,
     set_order,
 )
+from rtproc.moments.spectral.starts import LOWEST_ORDER, best_start, first_order, peel
 from rtproc.moments.spectral.tables import VALUE, ClutterTables, WeatherTables
-from rtproc.moments.spectral.vectors import clip, dot, get, inlined, lane, merged, part, put, total
+from rtproc.moments.spectral.vectors import clip, dot, get, inlined, lane, part, put, total
 
-LOWEST_ORDER = 2
 SUSPECT = 4.0  # power at zero velocity over that beside it
 SUSPECT_POLARIMETRIC = 9.0  # the same for the 2 by 2 covariances, as the trace of their ratio
-EVIDENCE = 3.0  # the log-likelihood ratio at which clutter under weather is believed
-EVIDENCE_POLARIMETRIC = 3.5  # mean square score of the first two modes in the minor channel
 LEFT_IN = 0.15  # a mode stays if its clutter is below this share of its weather and noise
 USUAL_WIDTH = 4.5  # of weather, in units of the widest clutter
 
@@ -42,7 +42,9 @@ class Separation(NamedTuple):
     step: Step
     energy: float  # left in the series
     cost: float  # minus the log-likelihood, comparable with that of weather alone
+    surplus: float  # the log-likelihood ratio of clutter, were this weather certain
     has_weather: bool
+    is_ambiguous: bool  # uneven samples fit another velocity nearly as well
     overlap: float  # the trace of the square of the weather's filtered correlation matrix
 
 
@@ -52,7 +54,7 @@ def detectable(noise: float, samples: float) -> float:
     return noise * (1 + 2.5 / math.sqrt(samples))
 
 
-@part
+@inlined
 def suspicion(x: Floats, clutter: ClutterTables, noise: float, work: Work) -> float:
     """Above 1 if zero velocity stands out from its neighbours, in power or in polarimetry."""
     y = work.components
@@ -81,8 +83,15 @@ def suspicion(x: Floats, clutter: ClutterTables, noise: float, work: Work) -> fl
 
 
 @inlined
+def reach(model: Model, weather: WeatherTables) -> float:
+    """How far a spectrum extends from zero. Its mean counts less, being less certain."""
+    doppler = wrapped(weather, model.doppler)
+    return math.sqrt(width_at(weather, model.place) ** 2 + 0.5 * doppler * doppler)
+
+
+@inlined
 def is_clutter_like(model: Model, weather: WeatherTables, widest: float) -> bool:
-    return width_at(weather, model.place) ** 2 + wrapped(weather, model.doppler) ** 2 < widest**2
+    return reach(model, weather) < widest
 
 
 @part
@@ -131,43 +140,6 @@ def choose_order(
 
 
 @part
-def _first_order(x: Floats, noise: float, half: int, clutter: ClutterTables, work: Work) -> int:
-    """Take out the modes in which clutter of a middling width would stand above the noise."""
-    set_order(x, clutter.modes, half, 0, LOWEST_ORDER, work.amounts)
-    strength = 0.0
-    for row in range(len(x)):
-        strength += work.amounts[0, row] ** 2 + work.amounts[1, row] ** 2
-    strength /= (clutter.profiles[0, 5] + clutter.profiles[1, 5]) * len(x) / ROWS
-    order = LOWEST_ORDER
-    while order < clutter.highest and strength * clutter.profiles[order, 5] > noise:
-        order += 1
-    set_order(x, clutter.modes, half, LOWEST_ORDER, order, work.amounts)
-    return order
-
-
-@merged
-def _best_alias(
-    x: Floats,
-    energy: float,
-    order: int,
-    guess: Model,
-    weather: WeatherTables,
-    modes: Floats,
-    work: Work,
-) -> Model:
-    """With two intervals, weather near a notch looks to pulse pair the same at every notch."""
-    best, lowest = guess, math.inf
-    spacing = 1 / (weather.short + weather.long)
-    for alias in range(int(weather.aliases / (weather.short * spacing) + 0.5)):
-        doppler = wrapped(weather, guess.doppler + alias * spacing)
-        trial = Model(guess.power, guess.place, doppler, guess.noise)
-        step = look(x, energy, order, trial, guess.noise, 0.0, -1.0, weather, modes, work)
-        if step.cost < lowest:
-            best, lowest = step.model, step.cost
-    return best
-
-
-@part
 def _overlap(order: int, step: Step, weather: WeatherTables, work: Work) -> float:
     """See `Separation`. `work.modes` must be those of `step`."""
     values, modes, weighted = weather.values, work.modes, work.gains
@@ -184,40 +156,47 @@ def _overlap(order: int, step: Step, weather: WeatherTables, work: Work) -> floa
     return result + total(squares)
 
 
-@merged
+@part
 def separate(
     x: Floats,
     noise: float,
-    channels: int,
-    fixed_order: int,
+    plan: Plan,
     weather: WeatherTables,
     clutter: ClutterTables,
     work: Work,
 ) -> Separation:
     """Fit weather and clutter in turn. The series are left without the clutter's modes."""
     half, modes, segments = weather.half, clutter.modes, len(x) // ROWS
+    channels, fixed_order = plan.channels, plan.order
     usual = place_of(weather, USUAL_WIDTH * clutter.widest)
-    order = _first_order(x, max(noise, 1e-9), half, clutter, work)
+    order = first_order(x, noise, weather, clutter, work)
+    model = first_guess(x, weather, noise, 1 - order / (2 * half))
     if fixed_order:
         set_order(x, modes, half, order, fixed_order, work.amounts)
-        order = fixed_order
+    needed = fixed_order or peel(x, order, model, weather, clutter, work)
+    if needed != order:
+        order, model = needed, first_guess(x, weather, noise, 1 - needed / (2 * half))
+    model, is_ambiguous = best_start(x, order, model, plan, weather, modes, work)
     energy = energy_of(x, half)
-    model = first_guess(x, weather, noise, 1 - order / (2 * half))
-    if weather.short < weather.long:
-        model = _best_alias(x, energy, order, model, weather, modes, work)
+    near = clip(NEAR * half / 32, 2.0, NEAR)  # the fewer the samples, the worse the first guess
     turn = 0
     while True:
         samples = (2 * half - order) * segments
         has_weather = energy > samples * detectable(noise, samples * channels)
         if not has_weather:
             model = Model(0.01 * noise + 1e-12, usual, 0.0, noise)
-        step = look(x, energy, order, model, noise, 1e-10, usual, weather, modes, work)
+        step = look(x, energy, order, model, noise, 0.0, usual, weather, modes, work)
         needed, cost = choose_order(work.excess, order, segments, step.unit, clutter)
         turn, needed = turn + 1, fixed_order or needed
-        done = (step.settled or not has_weather) and 0 <= order - needed <= (turn > 2)
+        done = (step.length < near or not has_weather) and 0 <= order - needed <= (turn > 2)
         if done or turn == MOST_STEPS + 2:
             overlap = _overlap(order, step, weather, work)
-            return Separation(order, step, energy, step.cost + cost, has_weather, overlap)
+            surplus = -cost
+            for j in range(order):
+                surplus += segments * work.excess[0, j]
+            return Separation(
+                order, step, energy, step.cost + cost, surplus, has_weather, is_ambiguous, overlap
+            )
         model = step.model
         if needed != order:
             set_order(x, modes, half, order, needed, work.amounts)
@@ -226,7 +205,7 @@ def separate(
                 model = first_guess(x, weather, noise, 1 - order / (2 * half))
 
 
-@merged
+@part
 def minor_channel_score(
     x: Floats,
     spare: Floats,
@@ -266,7 +245,7 @@ def minor_channel_score(
                 put(spare, (row + 2, parity, n), full(0))
                 put(spare, (row + 3, parity, n), full(0))
     set_order(spare, clutter.modes, half, 0, order, work.amounts)
-    power = model.power * max(0.5 - radius / (hh + vv), 0.003)
+    power = model.power * max(0.5 - radius / (hh + vv), 0.01)
     noise = (1 - b * b) * noise_h + b * b * noise_v
     minor = Model(power, model.place, model.doppler, noise)
     energy = energy_of(spare, half)
@@ -274,7 +253,7 @@ def minor_channel_score(
     return 0.5 * (work.excess[0, 0] + work.excess[0, 1])
 
 
-@merged
+@inlined
 def cost_at(
     x: Floats,
     found: Separation,
@@ -285,8 +264,10 @@ def cost_at(
     work: Work,
 ) -> float:
     """`found.cost` with the noise floor of a rival fit: the two must assume the same."""
-    if floor < 1.2 * found.step.unit:
+    if max(floor, found.step.floor) <= found.step.model.noise:
         return found.cost
     order, model = found.order, found.step.model
     step = look(x, found.energy, order, model, noise, floor, -1.0, weather, clutter.modes, work)
-    return step.cost + choose_order(work.excess, order, len(x) // ROWS, step.unit, clutter)[1]
+    needed, cost = choose_order(work.excess, order, len(x) // ROWS, step.unit, clutter)
+    # `look` charges for the noise that is absent, but that is not missed in the clutter's modes.
+    return step.cost + cost - len(x) // ROWS * (needed - 1) * (1 - model.noise / step.unit)

@@ -5,11 +5,12 @@ import math
 
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Floats
-from rtproc.moments.lanes import WIDTH, exp
+from rtproc.moments.lanes import WIDTH, exp, full, load_whole
 from rtproc.moments.series import HV, LAG_H, LONG_H, POWER_H, POWER_V, VH
 from rtproc.moments.spectral.clutter import Separation, detectable, is_clutter_like
 from rtproc.moments.spectral.fit import width_at, wrapped
 from rtproc.moments.spectral.folded import ROWS, Plan, Work, unfold
+from rtproc.moments.spectral.starts import PHASE_NOISE, clutter_covariance
 from rtproc.moments.spectral.tables import (
     H_THEN_V,
     KINDS,
@@ -20,7 +21,7 @@ from rtproc.moments.spectral.tables import (
     ClutterTables,
     WeatherTables,
 )
-from rtproc.moments.spectral.vectors import clip, cos_sin, get, inlined, item, part, total
+from rtproc.moments.spectral.vectors import clip, cos_sin, get, inlined, part, phase, total
 
 # The rows of `Refined.variance`, then the width.
 POWER_VARIANCE, DOPPLER_VARIANCE, SIGNAL_SIGNAL, SIGNAL_NOISE, NOISE_NOISE, SPECTRUM_WIDTH = range(
@@ -32,33 +33,32 @@ LEAST_KEPT = (
     0.02  # weather that leaves less than this outside the notch cannot be told from clutter
 )
 IN_NOTCH = 0.7
-PHASE_NOISE = 3e-4  # a white floor this far below the clutter is taken to be the clutter's own
 
 _MODEL = 2
-_FILTERED, _ONLY, _SECOND = (
-    int(flag) for flag in (Flag.CLUTTER_FILTERED, Flag.CLUTTER_ONLY, Flag.SECOND_NOTCH)
-)
+_FILTERED, _ONLY = int(Flag.CLUTTER_FILTERED), int(Flag.CLUTTER_ONLY)
+_SECOND, _AMBIGUOUS = int(Flag.SECOND_NOTCH), int(Flag.VELOCITY_AMBIGUOUS)
 
 
 @part
 def measure(x: Floats, half: int, clutter: ClutterTables, work: Work) -> None:
     """Into `work.means`: H's covariances and those of H with V, then V's."""
-    means, series, pairs = work.means, work.series, clutter.pairs
+    means, series = work.means, work.series
     means[:] = 0
     for row in range(0, len(x), ROWS):
         unfold(x, row, half, series)
         for kind in range(KINDS):
             crossed = kind >= H_THEN_V
-            for s in range(1 if crossed else 2):
+            later = WIDTH + clutter.shifts[kind]
+            for s in range(0 if not clutter.counts[kind] else 1 if crossed else 2):
                 a, b = (kind - H_THEN_V, V_THEN_H - kind) if crossed else (s, s)
-                real = imag = 0.0
-                for pair in range(clutter.counts[kind]):
-                    n, m = item(pairs, (kind, pair, 0)), item(pairs, (kind, pair, 1))
-                    ai, aq = item(series, (a, n, 0)), item(series, (a, n, 1))
-                    bi, bq = item(series, (b, m, 0)), item(series, (b, m, 1))
-                    real, imag = real + (ai * bi + aq * bq), imag + (ai * bq - aq * bi)
-                weight = 0.5 * ROWS / (len(x) * max(clutter.counts[kind], 1))
-                means[s, kind] += complex(real * weight, imag * weight)
+                real = imag = full(0)
+                for n in range(0, 2 * half, WIDTH):
+                    weight = get(clutter.weights, (kind, n))
+                    ai, aq = get(series, (2 * a, WIDTH + n)), get(series, (2 * a + 1, WIDTH + n))
+                    bi, bq = get(series, (2 * b, later + n)), get(series, (2 * b + 1, later + n))
+                    real += weight * (ai * bi + aq * bq)
+                    imag += weight * (ai * bq - aq * bi)
+                means[s, kind] += complex(total(real), total(imag)) * (0.5 * ROWS / len(x))
 
 
 @part
@@ -69,14 +69,14 @@ def expect(order: int, width: float, doppler: float, clutter: ClutterTables, wor
     for k in range(0, len(lags), WIDTH):
         if lags[k] * width > 0.8:
             break
-        lag = get(lags, k)
+        lag = load_whole(lags, k)
         size = exp(lag * lag * (-2 * (math.pi * width) ** 2))
         cos, sin = cos_sin(lag * doppler)
         for kind in range(KINDS):
             if clutter.counts[kind]:
                 means[_MODEL, kind] += complex(
-                    total(size * cos * get(responses, (order, kind, 0, k))),
-                    total(size * sin * get(responses, (order, kind, 1, k))),
+                    total(size * cos * load_whole(responses, (order, kind, 0, k))),
+                    total(size * sin * load_whole(responses, (order, kind, 1, k))),
                 )
 
 
@@ -96,21 +96,6 @@ def doppler_variance(lag: float, width: float, aa: float, an: float, nn: float) 
     square = max(math.exp(-((2 * math.pi * width * lag) ** 2)), 1e-3)
     terms = aa * (1 - square) + 2 * an * (1 - square * square) + nn
     return terms / (2 * square * (2 * math.pi * lag) ** 2)
-
-
-@inlined
-def _clutter_covariance(
-    order: int, rows: int, half: int, work: Work
-) -> tuple[float, float, complex]:
-    amounts, hh, vv, hv = work.amounts, 0.0, 0.0, 0j
-    for j in range(order):
-        for row in range(0, rows, ROWS):
-            h = complex(amounts[j, row], amounts[j, row + 1])
-            v = complex(amounts[j, row + 2], amounts[j, row + 3])
-            hh, vv = hh + h.real**2 + h.imag**2, vv + v.real**2 + v.imag**2
-            hv += h.conjugate() * v
-    weight = ROWS / (rows * 2 * half)
-    return hh * weight, vv * weight, hv * weight
 
 
 @part
@@ -142,7 +127,7 @@ def write_weather(
 
     # The white part: noise, and the clutter's phase noise.
     white_h, white_v, white_hv = noise_h, noise_v, 0j
-    clutter_h, clutter_v, clutter_hv = _clutter_covariance(order, rows, half, work)
+    clutter_h, clutter_v, clutter_hv = clutter_covariance(order, rows, half, work)
     # The fit saw H and V, or H twice.
     strength = clutter_h + (clutter_v if channels == 2 else clutter_h)
     level = noise_h + (noise_v if channels == 2 else noise_h)
@@ -174,7 +159,7 @@ def write_weather(
         coherence = max(coherence, (abs(hv) + abs(vh)) / power)
 
     samples = (2 * half - order) * segments
-    flags = _FILTERED
+    flags = _FILTERED | (_AMBIGUOUS if found.has_weather and found.is_ambiguous else 0)
     is_white = coherence < min(2.5 / math.sqrt(samples), 0.45) and power < PHASE_NOISE * strength
     is_hidden = kept < LEAST_KEPT or is_clutter_like(model, weather, clutter.widest)
     if not found.has_weather or is_white or is_hidden or not hh + vv > 0:
@@ -190,11 +175,14 @@ def write_weather(
     if refill:
         lost = 1 - kept
         measured = hh + (vv if channels == 2 else hh)
-        gain = 1 + lost * model.power / max(measured, 0.3 * kept * model.power)
+        # The likeliest power is low on average; this is the mean of a log-normal belief about it.
+        doubt = lost * min(step.power_variance / segments, 0.3)
+        hidden = lost * model.power * math.exp(0.5 * doubt)
+        gain = 1 + hidden / max(measured, 0.3 * kept * model.power)
         expected = means[_MODEL, SHORT_LAG]
         # Far from the notch this is pulse pair, which needs no spectrum to be Gaussian.
         trust = kept**8 / (2 * math.pi * weather.short)
-        doppler += trust * cmath.phase((lag_h + lag_v) * expected.conjugate())
+        doppler += trust * phase((lag_h + lag_v) * expected.conjugate())
         if in_turns:
             forth, back = means[_MODEL, H_THEN_V], means[_MODEL, V_THEN_H]
             one = math.sqrt(0.5 * (abs(forth) ** 2 + abs(back) ** 2)) / kept
@@ -218,13 +206,14 @@ def write_weather(
 
     planes[POWER_H, gate], planes[POWER_V, gate] = (hh + noise_h) * unit, (vv + noise_v) * unit
     for plane, value in (
-        (LAG_H, lag_h), (LAG_H + 2, lag_v), (LONG_H, long_h), (LONG_H + 2, long_v), (HV, hv), (VH, vh)
+        (LAG_H, lag_h), (LAG_H + 2, lag_v), (LONG_H, long_h), (LONG_H + 2, long_v),
+        (HV, hv), (VH, vh)
     ):  # fmt: skip
         _write(planes, plane, gate, value * unit)
 
     if found.has_weather and hh + vv > 0:
         count, raised = 2 * half * segments, (white_h + white_v) / max(noise_h + noise_v, 1e-30)
-        raised = raised if noise_h + noise_v > 0 else 1.0
+        raised = min(raised, 1e9) if noise_h + noise_v > 0 else 1.0
         aa = clip(found.overlap / (2 * half * kept) ** 2, 0.5 / half, 1.0) / segments
         an, nn = raised * gain / count, raised**2 * gain**2 * passed / count
         results[SIGNAL_SIGNAL, gate], results[SIGNAL_NOISE, gate] = aa, an
@@ -232,11 +221,12 @@ def write_weather(
         inverse = (noise_h + noise_v) / (hh + vv)
         an, nn = an * inverse, nn * inverse**2
         plain = doppler_variance(weather.short, width, aa, an / channels, nn / channels)
-        results[POWER_VARIANCE, gate] = (1 - lost) * (aa + 2 * an + nn) + (
-            lost * step.power_variance / segments
-        )
+        # In and beside the notch the fit scatters more than its information says, as simulated.
+        fitted = step.power_variance * (1 + 0.6 * lost) / segments
+        results[POWER_VARIANCE, gate] = (1 - lost) * (aa + 2 * an + nn) + lost * fitted
+        beside = min(abs(doppler) / (2 * width + 1e-9), 1.0)
+        fitted = step.doppler_variance * (1 + 1.2 * kept * beside) / segments
+        plain *= 1.4 if weather.aliases > 1 else 1.0  # it has half the pairs
         weight = kept**8 if refill else 1.0
-        results[DOPPLER_VARIANCE, gate] = (2 * math.pi) ** 2 * (
-            weight * plain + (1 - weight) * step.doppler_variance / segments
-        )
+        results[DOPPLER_VARIANCE, gate] = (2 * math.pi) ** 2 * (fitted + weight * (plain - fitted))
     return flags, gain

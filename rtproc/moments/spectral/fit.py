@@ -10,18 +10,20 @@ import cmath
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rtproc.model.rays import Floats
-from rtproc.moments.lanes import WIDTH, full, log
+from rtproc.moments.lanes import WIDTH, full, log, where
 from rtproc.moments.spectral.folded import ROWS, Work, project, pulse_pair, set_phases, turn
 from rtproc.moments.spectral.tables import COUPLING, SLOPE, VALUE, WIDTH_STEP, WeatherTables
 from rtproc.moments.spectral.vectors import (
-    add_multiple,
     clip,
-    dot,
+    four_dots,
     get,
     inlined,
-    merged,
+    item,
     part,
+    phase,
     put,
     total,
 )
@@ -31,7 +33,9 @@ DYNAMIC_RANGE = 3e-4
 NEGLIGIBLE_SNR = 0.05  # of a component
 MOST_STEPS = 6
 PRIOR_SPREAD = 0.6  # of the logarithm of the width, under clutter
-SETTLED = 3.0  # a step's squared length in standard errors, below which it is the last
+# A step's squared length in standard errors, below which it is the last. One step from that near is
+# as good as many, except that likelihoods which are to be compared must be more exact.
+NEAR, EXACT = 10.0, 3.0
 
 
 class Model(NamedTuple):
@@ -45,11 +49,12 @@ class Step(NamedTuple):
     """What one look at the likelihood gives."""
 
     model: Model  # the better one
-    cost: float  # minus the log-likelihood of weather and noise, outside the clutter modes
-    settled: bool
+    cost: float  # minus the log-likelihood, but for the part that `choose_order` gives
+    length: float  # see NEAR
     place: int  # the width that was looked at
     count: int  # its components of each parity that were formed
     unit: float  # the noise that it assumed
+    floor: float  # the least that it would have
     power_variance: float  # relative, of one segment
     doppler_variance: float
 
@@ -74,7 +79,7 @@ def wrapped(tables: WeatherTables, doppler: float) -> float:
 def first_guess(x: Floats, tables: WeatherTables, noise: float, share: float) -> Model:
     """By pulse pair. `share` of the noise is left in the series."""
     at_short, at_long, power = pulse_pair(x, tables)
-    doppler = cmath.phase(at_short) / (2 * math.pi * tables.short)
+    doppler = phase(at_short) / (2 * math.pi * tables.short)
     if tables.aliases > 1:
         best, folded = -math.inf, doppler
         for alias in range(tables.aliases):
@@ -91,54 +96,67 @@ def first_guess(x: Floats, tables: WeatherTables, noise: float, share: float) ->
     return Model(signal, place_of(tables, width), doppler, noise)
 
 
-@part
-def _regress(work: Work, rows: int, order: int, count: int, unit: float) -> tuple[float, float]:
+@inlined
+def _regress(work: Work, rows: int, order: int, count: int, unit: float) -> float:
     """Fit the clutter modes to the components, weighted by the weather's inverse covariance.
 
     That is (I - U g U')/N, where g is each component's share of signal. The components become
-    residuals. Returns the energy that the modes explain, and their log-determinant.
+    residuals. Returns the energy that the modes explain.
     """
     modes, whitened, factor, gains = work.modes, work.whitened, work.factor, work.gains
     y, scores, amounts = work.components, work.scores, work.amounts
-    explained, determinant = 0.0, 1.0
+    explained = 0.0
     for j in range(order):
-        for parity in range(2):
-            for k in range(0, count, WIDTH):
+        for k in range(0, count, WIDTH):
+            for parity in range(2):
                 mode = get(modes, (j, parity, k))
                 put(whitened, (j, parity, k), mode)
                 put(gains, (1, parity, k), mode * (get(gains, (0, parity, k)) - 1))
-        pivot = 1.0 + dot(gains, 1, modes, j, count)
-        for i in range(j):
-            factor[j, i] = dot(gains, 1, whitened, i, count)
-            pivot -= factor[j, i] ** 2
-        for i in range(j):
-            add_multiple(whitened, j, -factor[j, i], whitened, i, count)
-        pivot = max(pivot, 2e-6)
-        determinant *= pivot
-        factor[j, j] = math.sqrt(pivot)
-        work.excess[1, j] = pivot / unit
-        inverse = 1 / factor[j, j]
-        for parity in range(2):
-            for k in range(0, count, WIDTH):
-                mode = get(whitened, (j, parity, k)) * inverse
-                put(whitened, (j, parity, k), mode)
-                put(gains, (1, parity, k), mode * (get(gains, (0, parity, k)) - 1))
+        own, pivot = factor[j], 1.0
+        for first in range(0, j + 1, 4):
+            products = four_dots(gains, 1, whitened, first, count)
+            for i in range(4):
+                own[np.uint64(first + i)] = products[i] if first + i <= j else 0.0
+                pivot -= products[i] ** 2 if first + i < j else 0.0
+        pivot = max(pivot + own[j], 2e-6)
+        own[j], work.excess[1, j] = math.sqrt(pivot), pivot / unit
+        inverse = 1 / own[j]
+        for k in range(0, count, WIDTH):
+            even, odd = get(modes, (j, 0, k)), get(modes, (j, 1, k))
+            for i in range(j):
+                even -= item(own, (i,)) * get(whitened, (i, 0, k))
+                odd -= item(own, (i,)) * get(whitened, (i, 1, k))
+            even, odd = even * inverse, odd * inverse
+            put(whitened, (j, 0, k), even)
+            put(whitened, (j, 1, k), odd)
+            put(gains, (1, 0, k), even * (get(gains, (0, 0, k)) - 1))
+            put(gains, (1, 1, k), odd * (get(gains, (0, 1, k)) - 1))
+        for first in range(0, rows, ROWS):
+            products = four_dots(gains, 1, y, first, count)
+            for i in range(ROWS):
+                scores[np.uint64(first + i), np.uint64(j)] = products[i]
+                explained += products[i] ** 2
+    for row in range(rows):
+        for k in range(0, count, WIDTH):
+            even, odd = get(y, (row, 0, k)), get(y, (row, 1, k))
+            for j in range(order):
+                even -= item(scores, (row, j)) * get(whitened, (j, 0, k))
+                odd -= item(scores, (row, j)) * get(whitened, (j, 1, k))
+            put(y, (row, 0, k), even)
+            put(y, (row, 1, k), odd)
+    for first in range(0, order, WIDTH):
+        square = full(0)
         for row in range(rows):
-            scores[j, row] = dot(gains, 1, y, row, count)
-            explained += scores[j, row] ** 2
-    for j in range(order):
-        square = 0.0
-        for row in range(rows):
-            add_multiple(y, row, -scores[j, row], whitened, j, count)
-            for i in range(j, order):
-                scores[j, row] += factor[i, j] * amounts[i, row]
-            square += scores[j, row] ** 2
-        work.excess[0, j] = square * ROWS / (rows * unit)
-    return explained, math.log(determinant)
+            score = get(scores, (row, first))
+            for j in range(first, order):
+                score += get(factor, (j, first)) * item(amounts, (j, row))
+            square += score * score
+        put(work.excess, (0, first), square * (ROWS / (rows * unit)))
+    return explained
 
 
-@part
-def look(
+@inlined
+def _look(
     x: Floats,
     energy: float,
     order: int,
@@ -152,18 +170,19 @@ def look(
 ) -> Step:
     """The likelihood of `model` for series that lack the first `order` modes, and a scoring step.
 
-    The assumed noise is at least `floor`. If `usual_place` is not negative, a weak prior draws the
-    width towards it.
+    The assumed noise is at least `floor`, or if that is 0 what DYNAMIC_RANGE allows. If
+    `usual_place` is not negative, a weak prior draws the width towards it.
     """
     values, half, rows = tables.values, tables.half, len(x)
     y, whitened, gains = work.components, work.whitened, work.gains
     segments = rows // ROWS
     place = int(clip(model.place, 0.0, len(values) - 1.0) + 0.5)
-    unit = max(model.noise, floor, DYNAMIC_RANGE * model.power)
+    floor = floor if floor > 0 else DYNAMIC_RANGE * model.power
+    unit = max(model.noise, floor)
     absent = 1 - model.noise / unit  # assumed noise that the series lack: add what it would give
     snr, per_unit = model.power / unit, 1 / (unit * segments)
     count = WIDTH
-    while count < half and values[place, VALUE, 0, count] * snr > NEGLIGIBLE_SNR:
+    while count < half and item(values, (place, VALUE, 0, count)) * snr > NEGLIGIBLE_SNR:
         count += WIDTH
 
     set_phases(tables.times, model.doppler, work.phases)
@@ -181,8 +200,9 @@ def look(
             variance = 1 + snr * get(values, (place, VALUE, parity, k))
             gain, square = 1 / variance, full(0)
             put(gains, (0, parity, k), gain)
-            for row in range(rows):
-                square += get(y, (row, parity, k)) * get(y, (row, parity, k))
+            for first in range(0, rows, ROWS):
+                for row in range(ROWS):
+                    square += get(y, (first + row, parity, k)) * get(y, (first + row, parity, k))
             product, taken, shares = (
                 product * variance,
                 taken + square * (1 - gain),
@@ -190,23 +210,23 @@ def look(
             )
         logs += log(product)
     put(gains, (0, 0, count), full(0))  # the last odd component has no next one
-    misfit, restriction = energy - total(taken), 0.0
+    misfit = energy - total(taken)
     if order:
-        explained, restriction = _regress(work, rows, order, count, unit)
-        misfit -= explained
+        misfit -= _regress(work, rows, order, count, unit)
 
     # Scores (s) and information (i) of log power, width place and Doppler frequency: p, w and f.
     s_p = s_w = s_f = i_pp = i_pw = i_ww = i_pf = i_wf = i_ff = full(0)
-    inside = leverages = tail = full(0)
+    inside = leverages = tail = s_n = i_nn = full(0)
     for parity in range(2):
         other = 1 - parity
         for k in range(0, count, WIDTH):
             after = k + parity
             square = cross = own = shared = full(0)
-            for row in range(rows):
-                residual = get(y, (row, parity, k))
-                square += residual * residual
-                cross += residual * get(y, (row, other, after))
+            for first in range(0, rows, ROWS):
+                for row in range(ROWS):
+                    residual = get(y, (first + row, parity, k))
+                    square += residual * residual
+                    cross += residual * get(y, (first + row, other, after))
             for j in range(order):
                 mode = get(whitened, (j, parity, k))
                 own += mode * mode
@@ -226,6 +246,9 @@ def look(
             i_wf -= shared * by_f * (by_w + next_by_w)
             inside, leverages = inside + square * gain, leverages + own * gain
             tail += by_w * by_w * surplus
+            if count + 2 > half:
+                used = where(get(tables.times, (k,)) > 0, gain, 0)
+                s_n, i_nn = s_n + used * surplus, i_nn + left * used * used
 
     cost = (
         2 * half * math.log(unit) + total(logs) + absent * (2 * half - total(shares))
@@ -239,9 +262,11 @@ def look(
         level = (misfit - total(inside)) / (outside * segments)
         if not level > noise * (1 + 3 / math.sqrt(outside * segments)):
             level = noise
+    elif level > max(noise, floor):  # a raised floor under a wide spectrum: one scoring step
+        level = max(level * clip(1 + total(s_n) / (total(i_nn) + 0.5), 0.3, 2.0), noise)
 
     # Small ridges keep the step finite where the data say nothing.
-    scale = width_at(tables, place) + tables.offset
+    scale = tables.widths[place] + tables.offset
     pp, pw, ww = total(i_pp) + 0.1, total(i_pw), total(i_ww) + 0.005
     pf, wf, ff = total(i_pf), total(i_wf), total(i_ff) + 0.5 / scale**2
     sp, sw, sf = total(s_p), total(s_w), total(s_f)
@@ -259,7 +284,7 @@ def look(
     dw = (rw - pw * dp) / ww
     df = (sf - pf * dp - wf * dw) / ff
     length = sp * dp + sw * dw + sf * df
-    if length > SETTLED:
+    if length > EXACT:
         dp, dw, df = dp * stride, dw * stride, df * stride
     dp = clip(dp, -1.0, 1.0)
     better = Model(
@@ -268,27 +293,40 @@ def look(
         model.doppler + clip(df, -0.7 * scale, 0.7 * scale),
         level,
     )
-    same_floor = 0.7 < max(level, floor, DYNAMIC_RANGE * model.power) / unit < 1.4
-    at_end = place == 0 and dw < 0 and abs(df) < 0.01 * scale
-    settled = same_floor and (length < SETTLED or at_end)
-    cost -= segments * clip(0.5 * length, 0.0, 0.5 * SETTLED)
+    cost -= segments * clip(0.5 * length, 0.0, 0.5 * EXACT)
+    if not 0.7 < max(level, floor) / unit < 1.4:
+        length = math.inf
+    elif place == 0 and dw < 0 and abs(df) < 0.01 * scale:
+        length = 0.0
     spread = (1 + (wf * wf / ww + (pf - pw * wf / ww) ** 2 / pp_alone) / ff) / ff
-    return Step(better, cost, settled, place, count, unit, 1 / pp_alone, spread)
+    return Step(better, cost, length, place, count, unit, floor, 1 / pp_alone, spread)
 
 
-@merged
-def fit_weather(
+@part
+def look(
     x: Floats,
     energy: float,
-    guess: Model,
+    order: int,
+    model: Model,
+    noise: float,
+    floor: float,
+    usual_place: float,
     tables: WeatherTables,
     modes: Floats,
     work: Work,
 ) -> Step:
+    """`_look`, compiled once for all callers that filter."""
+    return _look(x, energy, order, model, noise, floor, usual_place, tables, modes, work)
+
+
+@inlined
+def fit_weather(
+    x: Floats, energy: float, guess: Model, near: float, tables: WeatherTables, work: Work
+) -> Step:
     """The likeliest weather in a gate without clutter."""
-    step = look(x, energy, 0, guess, guess.noise, 0.0, -1.0, tables, modes, work)
-    for _ in range(MOST_STEPS - 1):
-        if step.settled:
-            break
-        step = look(x, energy, 0, step.model, guess.noise, 0.0, -1.0, tables, modes, work)
-    return step
+    model, steps = guess, 0
+    while True:
+        step = _look(x, energy, 0, model, guess.noise, 0.0, -1.0, tables, work.modes, work)
+        model, steps = step.model, steps + 1
+        if step.length < near or steps == MOST_STEPS:
+            return step

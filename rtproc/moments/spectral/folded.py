@@ -10,24 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
-from rtproc.moments.lanes import WIDTH, Lanes, full, load
+from rtproc.moments.lanes import WIDTH, Lanes, full, load, load_whole, prefetch, swapped
 from rtproc.moments.spectral.tables import KINDS, WeatherTables
 from rtproc.moments.spectral.vectors import (
-    add_multiple,
     cos_sin,
-    dot,
     get,
     inlined,
     item,
-    lane,
+    make_rows,
     padded,
     part,
     put,
     total,
+    transposed,
 )
 
 ROWS = 4
 TILE = 8  # gates that are read together: a cache line of each pulse
+_MINUS_J = np.array([1, -1] * (WIDTH // 2), np.float32)  # once I and Q are swapped
 
 
 class Source(NamedTuple):
@@ -58,94 +58,113 @@ class Work(NamedTuple):
     """Scratch space. Rows end in a spare vector of zeros, so that they can be read one value on."""
 
     turned: Floats  # [ROWS, parity, n]
-    phases: Floats  # [cos or sin, n]
+    phases: Floats  # [1, cos or sin, n]
     components: Floats  # [row, parity, k]: the series in the weather's eigenvectors
     modes: Floats  # [mode, parity, k]: the clutter modes in those
     whitened: Floats  # [mode, parity, k]: the same, made orthonormal under the weather's covariance
     gains: Floats  # [2, parity, k]: 1/(1 + SNR) of each component, and a spare
     factor: Floats  # [mode, mode]: Cholesky's, of the modes' information
     amounts: Floats  # [mode, row]: how much of each mode has been taken out of the series
-    scores: Floats  # [mode, row]: the amounts, in units of what weather and noise would give
+    scores: Floats  # [row, mode]: the amounts, in units of what weather and noise would give
     excess: Floats  # [2, mode]: mean square score, and the information of each mode
-    series: Floats  # [H or V, sample, I or Q]: one segment, unfolded
+    series: Floats  # [ROWS, WIDTH + sample]: one segment, unfolded
     means: NDArray[np.complex128]  # [3, kind]: covariances of H, of V, and the model's
 
 
 def make_work(half: int, segments: int, highest: int) -> Work:
-    size, rows, modes = padded(half) + WIDTH, ROWS * segments, padded(highest)
-    shapes = (
-        (ROWS, 2, size), (2, size), (rows, 2, size), (modes, 2, size), (modes, 2, size),
-        (2, 2, size), (modes, modes), (modes, rows), (modes, rows), (2, modes), (2, 2 * half, 2),
-    )  # fmt: skip
-    arrays: list[Any] = [np.zeros(shape, np.float32) for shape in shapes]
+    rows, modes = ROWS * segments, padded(highest)
+    unfolded = (ROWS, padded(2 * half) + 2 * WIDTH)
+    shapes = ((modes, modes), (modes, rows), (rows, modes), (2, modes), unfolded)
+    arrays: list[Any] = [make_rows(count) for count in (ROWS, 1, rows, modes, modes, 2)]
+    arrays += [np.zeros(shape, np.float32) for shape in shapes]
     return Work._make([*arrays, np.zeros((3, KINDS), complex)])
 
 
 @inlined
-def _four_gates(source: Source, at: int) -> Lanes:
+def _four_gates(source: Source, dwell: int, series: int, sample: int, gate: int) -> Lanes:
+    place = (np.uint64(dwell), np.uint64(series), np.uint64(sample))
+    at = source.places[place] + 2 * gate
     if len(source.whole):
-        return load(source.whole, min(at, len(source.whole)))
+        prefetch(source.whole, at + 6 * TILE)
+        return load(source.whole, min(at, len(source.whole))) * source.scale[place]
+    prefetch(source.real, at + 4 * TILE)
     return load(source.real, min(at, len(source.real)))
+
+
+@inlined
+def _transpose(tile: Floats, g: int, row: int, parity: int, n: int) -> None:
+    """The eight vectors at `n` of two rows of the four gates from `g` on."""
+    vectors = transposed((
+        get(tile, (g, row, parity, n)), get(tile, (g, row + 1, parity, n)),
+        get(tile, (g + 1, row, parity, n)), get(tile, (g + 1, row + 1, parity, n)),
+        get(tile, (g + 2, row, parity, n)), get(tile, (g + 2, row + 1, parity, n)),
+        get(tile, (g + 3, row, parity, n)), get(tile, (g + 3, row + 1, parity, n)),
+    ))  # fmt: skip
+    for k in range(WIDTH):
+        put(tile, (g + (k >> 1), row + (k & 1), parity, n), vectors[k])
 
 
 @part
 def fold(
     source: Source, dwell: int, pair: tuple[int, int], gate: int, half: int, tile: Floats
 ) -> None:
-    """Read two series of the gates from `gate` on."""
-    places, scale = source.places, source.scale
+    """Read two series of the gates from `gate` on.
+
+    A vector is read across gates, put where the transpose of eight such belongs, and then turned.
+    """
+    root = math.sqrt(0.5)
+    minus_j = load_whole(_MINUS_J, 0) * root
     for row in range(0, tile.shape[1], 2):
         series = pair[row // 2 % 2]
         centre = source.skips[series] + (row // ROWS * 2 + 1) * half
-        real, imag = np.uint64(row), np.uint64(row + 1)
-        for n in range(np.uint64(half)):
-            late, early = (
-                (dwell, series, centre + np.int64(n)),
-                (dwell, series, centre - 1 - np.int64(n)),
-            )
+        for n in range((half + WIDTH - 1) & -WIDTH):
             for first in range(0, TILE, WIDTH // 2):
-                at = 2 * (gate + first)
-                a = _four_gates(source, item(places, late) + at) * item(scale, late)
-                b = _four_gates(source, item(places, early) + at) * item(scale, early)
-                even, odd = (a + b) * math.sqrt(0.5), (a - b) * math.sqrt(0.5)
-                minus = 0 - odd
-                for k in range(WIDTH // 2):
-                    tile[first + k, real, 0, n] = lane(even, 2 * k)
-                    tile[first + k, imag, 0, n] = lane(even, 2 * k + 1)
-                    tile[first + k, real, 1, n] = lane(odd, 2 * k + 1)
-                    tile[first + k, imag, 1, n] = lane(minus, 2 * k)
+                late = early = full(0)
+                if n < half:
+                    late = _four_gates(source, dwell, series, centre + n, gate + first)
+                    early = _four_gates(source, dwell, series, centre - 1 - n, gate + first)
+                g, r, start = first + (n >> 1 & 3), row + (n & 1), n & -WIDTH
+                put(tile, (g, r, 0, start), (late + early) * root)
+                put(tile, (g, r, 1, start), swapped(late - early) * minus_j)
+        for first in range(0, TILE, WIDTH // 2):
+            for n in range(0, half, WIDTH):
+                for parity in range(2):
+                    _transpose(tile, first, row, parity, n)
 
 
 @inlined
 def unfold(x: Floats, row: int, half: int, series: Floats) -> None:
     """The segment that starts at `row`, times √2."""
-    for s in range(2):
-        real, imag = row + 2 * s, row + 2 * s + 1
+    for real in range(0, ROWS, 2):
+        i, q = np.uint64(real), np.uint64(real + 1)
         for n in range(half):
-            even_i, even_q = item(x, (real, 0, n)), item(x, (imag, 0, n))
-            odd_i, odd_q = item(x, (real, 1, n)), item(x, (imag, 1, n))
-            late, early = np.uint64(half + n), np.uint64(half - 1 - n)
-            series[s, late, 0], series[s, late, 1] = even_i - odd_q, even_q + odd_i
-            series[s, early, 0], series[s, early, 1] = even_i + odd_q, even_q - odd_i
+            even_i, even_q = item(x, (row + real, 0, n)), item(x, (row + real + 1, 0, n))
+            odd_i, odd_q = item(x, (row + real, 1, n)), item(x, (row + real + 1, 1, n))
+            late, early = np.uint64(WIDTH + half + n), np.uint64(WIDTH + half - 1 - n)
+            series[i, late], series[q, late] = even_i - odd_q, even_q + odd_i
+            series[i, early], series[q, early] = even_i + odd_q, even_q - odd_i
 
 
 @inlined
-def energy_of(x: Floats, half: int) -> float:
-    result = 0.0
-    for row in range(len(x)):
-        result += dot(x, row, x, row, half)
-    return result
-
-
-@inlined
-def rescale(x: Floats, half: int, factor: float) -> None:
-    for row in range(len(x)):
+def rescale(x: Floats, half: int, factor: float) -> float:
+    """Returns the new energy."""
+    evens = odds = full(0)
+    for first in range(0, len(x), ROWS):
         for n in range(0, half, WIDTH):
-            put(x, (row, 0, n), factor * get(x, (row, 0, n)))
-            put(x, (row, 1, n), factor * get(x, (row, 1, n)))
+            for k in range(ROWS):
+                even, odd = factor * get(x, (first + k, 0, n)), factor * get(x, (first + k, 1, n))
+                put(x, (first + k, 0, n), even)
+                put(x, (first + k, 1, n), odd)
+                evens, odds = evens + even * even, odds + odd * odd
+    return total(evens + odds)
 
 
 @part
+def energy_of(x: Floats, half: int) -> float:
+    return rescale(x, half, 1.0)
+
+
+@inlined
 def polarimetry(x: Floats, weights: Floats, count: int) -> tuple[float, float, complex]:
     """The sums of |H|², |V|² and H* V, with `weights[1]` on the values of each row."""
     hh = vv = real = imag = full(0)
@@ -162,7 +181,7 @@ def polarimetry(x: Floats, weights: Floats, count: int) -> tuple[float, float, c
     return total(hh), total(vv), complex(total(real), total(imag))
 
 
-@inlined
+@part
 def plain_polarimetry(x: Floats, half: int, spare: Floats) -> tuple[float, float, complex]:
     for n in range(0, half, WIDTH):
         put(spare, (1, 0, n), full(1))
@@ -174,30 +193,47 @@ def plain_polarimetry(x: Floats, half: int, spare: Floats) -> tuple[float, float
 def set_order(x: Floats, modes: Floats, half: int, old: int, new: int, amounts: Floats) -> None:
     """Take modes out of the series, or put them back, until the first `new` are out."""
     for mode in range(min(old, new), max(old, new)):
+        parity = mode & 1  # a mode is zero in the other
         for row in range(len(x)):
+            place = (np.uint64(mode), np.uint64(row))
             if new > old:
-                amounts[mode, row] = dot(x, row, modes, mode, half)
-            amount = -amounts[mode, row] if new > old else amounts[mode, row]
-            add_multiple(x, row, amount, modes, mode, half)
+                product = full(0)
+                for n in range(0, half, WIDTH):
+                    product += get(x, (row, parity, n)) * get(modes, (mode, parity, n))
+                amounts[place] = total(product)
+            amount = -amounts[place] if new > old else amounts[place]
+            for n in range(0, half, WIDTH):
+                change = amount * get(modes, (mode, parity, n))
+                put(x, (row, parity, n), get(x, (row, parity, n)) + change)
 
 
 @inlined
 def set_phases(times: Floats, doppler: float, phases: Floats) -> None:
     for n in range(0, len(times), WIDTH):
-        cos, sin = cos_sin(get(times, n) * doppler)
-        put(phases, (0, n), cos)
-        put(phases, (1, n), sin)
+        cos, sin = cos_sin(load_whole(times, n) * doppler)
+        put(phases, (0, 0, n), cos)
+        put(phases, (0, 1, n), sin)
 
 
 @inlined
 def turn(x: Floats, first: int, half: int, phases: Floats, turned: Floats) -> None:
     """Take the Doppler shift out of four rows."""
     for n in range(0, half, WIDTH):
-        cos, sin = get(phases, (0, n)), get(phases, (1, n))
+        cos, sin = get(phases, (0, 0, n)), get(phases, (0, 1, n))
         for row in range(ROWS):
             even, odd = get(x, (first + row, 0, n)), get(x, (first + row, 1, n))
             put(turned, (row, 0, n), even * cos + odd * sin)
             put(turned, (row, 1, n), odd * cos - even * sin)
+
+
+@inlined
+def _put_four(
+    out: Floats, row: int, parity: int, k: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes
+) -> None:
+    put(out, (row, parity, k), a)
+    put(out, (row + 1, parity, k), b)
+    put(out, (row + 2, parity, k), c)
+    put(out, (row + 3, parity, k), d)
 
 
 @part
@@ -205,10 +241,23 @@ def project(
     x: Floats, first: int, vectors: Floats, place: int, count: int, out: Floats, to: int
 ) -> None:
     """Four rows onto the first `count` of `vectors[place]`. Most of the fit's time goes here."""
-    for k in range(0, count, WIDTH):
+    paired = count & -2 * WIDTH  # two vectors at a time need fewer loads
+    for k in range(0, paired, 2 * WIDTH):
+        for parity in range(2):
+            e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = full(0)
+            for n in range(vectors.shape[1]):
+                low = get(vectors, (place, n, parity, k))
+                high = get(vectors, (place, n, parity, k + WIDTH))
+                a, b = item(x, (first, parity, n)), item(x, (first + 1, parity, n))
+                c, d = item(x, (first + 2, parity, n)), item(x, (first + 3, parity, n))
+                e0, e1, e2, e3 = e0 + low * a, e1 + low * b, e2 + low * c, e3 + low * d
+                o0, o1, o2, o3 = o0 + high * a, o1 + high * b, o2 + high * c, o3 + high * d
+            _put_four(out, to, parity, k, e0, e1, e2, e3)
+            _put_four(out, to, parity, k + WIDTH, o0, o1, o2, o3)
+    if paired < count:
         e0 = e1 = e2 = e3 = o0 = o1 = o2 = o3 = full(0)
-        for n in range(vectors.shape[2]):
-            even, odd = get(vectors, (place, 0, n, k)), get(vectors, (place, 1, n, k))
+        for n in range(vectors.shape[1]):
+            even, odd = get(vectors, (place, n, 0, paired)), get(vectors, (place, n, 1, paired))
             e0 += even * item(x, (first, 0, n))
             e1 += even * item(x, (first + 1, 0, n))
             e2 += even * item(x, (first + 2, 0, n))
@@ -217,14 +266,26 @@ def project(
             o1 += odd * item(x, (first + 1, 1, n))
             o2 += odd * item(x, (first + 2, 1, n))
             o3 += odd * item(x, (first + 3, 1, n))
-        put(out, (to, 0, k), e0)
-        put(out, (to + 1, 0, k), e1)
-        put(out, (to + 2, 0, k), e2)
-        put(out, (to + 3, 0, k), e3)
-        put(out, (to, 1, k), o0)
-        put(out, (to + 1, 1, k), o1)
-        put(out, (to + 2, 1, k), o2)
-        put(out, (to + 3, 1, k), o3)
+        _put_four(out, to, 0, paired, e0, e1, e2, e3)
+        _put_four(out, to, 1, paired, o0, o1, o2, o3)
+
+
+@inlined
+def second_lag(x: Floats, half: int) -> tuple[complex, float]:
+    """Means of H and V together: at two samples apart, and the power of those pairs."""
+    real = imag = power = full(0)
+    ends = 0.0
+    for row in range(len(x)):
+        for n in range(0, half, WIDTH):
+            even, odd = get(x, (row, 0, n)), get(x, (row, 1, n))
+            next_even, next_odd = get(x, (row, 0, n + 2)), get(x, (row, 1, n + 2))
+            real += even * next_even + odd * next_odd
+            imag += even * next_odd - odd * next_even
+            power += even * even + odd * odd + next_even * next_even + next_odd * next_odd
+        for n in range(max(half - 2, 0), half):
+            ends += item(x, (row, 0, n)) ** 2 + item(x, (row, 1, n)) ** 2
+    weight = ROWS / (len(x) * max(2 * half - 4, 1))
+    return complex(total(real), total(imag)) * weight, 0.5 * (total(power) - ends) * weight
 
 
 @inlined
@@ -235,19 +296,22 @@ def pulse_pair(x: Floats, tables: WeatherTables) -> tuple[complex, complex, floa
     centre, ends = 0j, 0.0
     for n in range(0, half, WIDTH):
         these_real = these_imag = full(0)
-        for row in range(len(x)):
-            even, odd = get(x, (row, 0, n)), get(x, (row, 1, n))
-            next_even, next_odd = get(x, (row, 0, n + 1)), get(x, (row, 1, n + 1))
-            these_real += even * next_even + odd * next_odd
-            these_imag += even * next_odd - odd * next_even
-            power += even * even + odd * odd
-        short = get(is_short, n + 1)
+        for first in range(0, len(x), ROWS):
+            for k in range(ROWS):
+                row = first + k
+                even, odd = get(x, (row, 0, n)), get(x, (row, 1, n))
+                next_even, next_odd = get(x, (row, 0, n + 1)), get(x, (row, 1, n + 1))
+                these_real += even * next_even + odd * next_odd
+                these_imag += even * next_odd - odd * next_even
+                power += even * even + odd * odd
+        short = load_whole(is_short, n + 1)
         real, imag, pairs = real + these_real, imag + these_imag, pairs + short
         short_real, short_imag = short_real + short * these_real, short_imag + short * these_imag
     for row in range(len(x)):
-        even, odd = x[row, 0, 0], x[row, 1, 0]
-        centre += complex(0.5 * (even * even - odd * odd), even * odd)
-        ends += x[row, 0, half - 1] ** 2 + x[row, 1, half - 1] ** 2
+        a, b = item(x, (row, 0, 0)), item(x, (row, 1, 0))
+        centre += complex(0.5 * (a * a - b * b), a * b)
+        a, b = item(x, (row, 0, half - 1)), item(x, (row, 1, half - 1))
+        ends += a * a + b * b
     segments, every, shorts = len(x) // ROWS, 2 * half - 1, 2 * total(pairs) + is_short[0]
     at_short = complex(total(short_real), total(short_imag)) + centre * is_short[0]
     at_long = complex(total(real), total(imag)) + centre - at_short

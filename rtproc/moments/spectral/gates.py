@@ -7,19 +7,17 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
 from rtproc.moments.lanes import full
-from rtproc.moments.series import HX, POWER_H, POWER_HX, POWER_VX, VX, H, V
+from rtproc.moments.series import HV, HX, PLANES, POWER_H, POWER_HX, POWER_VX, VX, H, V
 from rtproc.moments.spectral.clutter import (
-    EVIDENCE,
-    EVIDENCE_POLARIMETRIC,
     cost_at,
     detectable,
-    is_clutter_like,
     minor_channel_score,
+    reach,
     separate,
     suspicion,
 )
 from rtproc.moments.spectral.filtered import measure, write_weather
-from rtproc.moments.spectral.fit import DYNAMIC_RANGE, first_guess, fit_weather
+from rtproc.moments.spectral.fit import EXACT, NEAR, first_guess, fit_weather, width_at
 from rtproc.moments.spectral.folded import (
     ROWS,
     TILE,
@@ -32,11 +30,23 @@ from rtproc.moments.spectral.folded import (
     set_order,
 )
 from rtproc.moments.spectral.likelihood import apply_fits, record_fit
+from rtproc.moments.spectral.starts import UNKNOWN_NOISE, far_floor
 from rtproc.moments.spectral.tables import ClutterTables, WeatherTables
-from rtproc.moments.spectral.vectors import kernel, merged, put
+from rtproc.moments.spectral.vectors import kernel, part, put
+from rtproc.moments.spectral.verdict import (
+    CERTAIN,
+    HARMLESS,
+    MARGIN,
+    PENDING,
+    SAVED,
+    is_open,
+    is_plain,
+    settle,
+    weigh,
+)
 
 
-@merged
+@part
 def refine_gates(
     d: int,
     source: Source,
@@ -61,9 +71,11 @@ def refine_gates(
     stated_h, stated_v = np.float64(noise[d, H]), np.float64(noise[d, second])
     threshold = detectable(stated_h + stated_v, count * plan.channels)
     threshold = -1.0 if plan.filter_all else threshold
+    near = max(NEAR * min(4 * ROWS / rows, 1.0), EXACT)  # long dwells show smaller errors
     loaded = -TILE
     for gate in range(gates):
         put(records, (gate, 0), full(0))
+        put(records, (gate, MARGIN), full(0))
         unit = np.float64(planes[d, POWER_H, gate]) + planes[d, POWER_H + second, gate]
         if not (unit > threshold and 1e-30 < unit < 1e30):
             continue
@@ -73,46 +85,58 @@ def refine_gates(
 
         # From here on the gate's power is 1, which keeps float32 far from its limits.
         x = tile[gate - loaded]
-        rescale(x, half, 1 / math.sqrt(unit))
+        energy = rescale(x, half, 1 / math.sqrt(unit))
         noise_h, noise_v = stated_h / unit, stated_v / unit
         level = noise_h + noise_v
-        hh, vv, hv = plain_polarimetry(x, half, work.gains)
-        energy = hh + vv
         if not 1e-6 < energy < 1e6 * count:
             continue
         suspect = plan.filter_all or (plan.detect and suspicion(x, clutter, level, work) > 1)
         if not (suspect or plan.fit):
             continue
 
-        guess = first_guess(x, weather, level, 1.0)
-        certain = plan.filter_all or (
-            suspect and is_clutter_like(guess, weather, 0.6 * clutter.widest)
-        )
-        cost = floor = 0.0
+        certain, weather_reach, snr = plan.filter_all, 0.0, 0.0
+        if suspect:
+            found = separate(x, level, plan, weather, clutter, work)
+            if found.has_weather:
+                weather_reach = reach(found.step.model, weather) / clutter.widest
+                snr = found.step.model.power / found.step.unit
+            spread = width_at(weather, found.step.model.place) * (weather.short + weather.long) / 2
+            certain = certain or is_plain(weather_reach, snr, spread, found.surplus)
+            if not certain:
+                set_order(x, modes, half, found.order, 0, work.amounts)
+        margin, harmless = CERTAIN, False
         if not certain:
-            alone = fit_weather(x, energy, guess, weather, modes, work)
+            guess = first_guess(x, weather, level, 1.0)
+            if not level > UNKNOWN_NOISE:
+                floor_h, floor_v, _ = far_floor(x, guess.doppler, weather, work)
+                guess = first_guess(x, weather, min(floor_h + floor_v, 0.9 * guess.power), 1.0)
+            alone = fit_weather(x, energy, guess, EXACT if suspect else near, weather, work)
             if plan.fit:
-                plain = (hh / count - noise_h, vv / count - noise_v, hv * (1 / count))
+                plain = (
+                    planes[d, POWER_H, gate] / unit - noise_h,
+                    planes[d, POWER_H + second, gate] / unit - noise_v,
+                    complex(planes[d, HV, gate] / unit, planes[d, HV + 1, gate] / unit),
+                )
                 record_fit(x, plain, guess, alone, noise_h, noise_v, plan.channels, together,
                            weather, work, records, gate)  # fmt: skip
             if not suspect:
                 continue
-            cost, floor = alone.cost, DYNAMIC_RANGE * alone.model.power
-            certain = is_clutter_like(alone.model, weather, 1.1 * clutter.widest)
-            if not certain and plan.channels == 2:
-                certain = (
-                    minor_channel_score(
-                        x, spare[0], alone.model, noise_h, noise_v, weather, clutter, work
-                    )
-                    > EVIDENCE_POLARIMETRIC
+            minor_score = 0.0
+            if plan.channels == 2:
+                minor_score = minor_channel_score(
+                    x, spare[0], alone.model, noise_h, noise_v, weather, clutter, work
                 )
-        found = separate(x, level, plan.channels, plan.order, weather, clutter, work)
-        if not certain:
-            needed = EVIDENCE if found.has_weather else 0.0
-            if not cost - cost_at(x, found, level, floor, weather, clutter, work) > needed:
+            set_order(x, modes, half, 0, found.order, work.amounts)
+            evidence = alone.cost - cost_at(x, found, level, alone.floor, weather, clutter, work)
+            whole_reach = reach(alone.model, weather) / clutter.widest
+            uneven = weather.short < weather.long
+            margin, harmless = weigh(evidence, minor_score, whole_reach, weather_reach, snr, uneven)
+            if not is_open(margin, harmless):
                 continue
 
-        put(records, (gate, 0), full(0))
+        records[gate, MARGIN], records[gate, HARMLESS], records[gate, PENDING] = margin, harmless, 1
+        for plane in range(PLANES):
+            records[gate, SAVED + plane] = planes[d, plane, gate]
         if plan.cross_polar:
             fold(source, d, (H, V), gate, half, spare)
             x = spare[0]
@@ -134,7 +158,7 @@ def refine_gates(
                 planes[d, plane, gate] = noise[d, s] + gain * signal
 
 
-@merged
+@part
 def finish_ray(
     d: int,
     noise: Floats,
@@ -145,6 +169,8 @@ def finish_ray(
     flags: NDArray[np.uint32],
 ) -> None:
     """What looks along the ray."""
+    if plan.detect:
+        settle(records, planes[d], results[:, d], flags[d])
     if plan.fit:
         second = V if plan.channels == 2 else H
         together = plan.channels == 2 and not plan.in_turns

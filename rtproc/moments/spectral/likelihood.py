@@ -5,13 +5,12 @@ holds it differs from the fit only by chance. The differences are judged gate by
 along the ray, where a flaw too small to show in one gate adds up.
 """
 
-import cmath
 import math
 
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Floats
 from rtproc.moments.lanes import WIDTH, absolute, at_least, at_most, full, where
-from rtproc.moments.series import HV, POWER_H, POWER_V
+from rtproc.moments.series import HV, LAG_V, LONG_V, POWER_H, POWER_V
 from rtproc.moments.spectral.filtered import (
     NOISE_NOISE,
     SIGNAL_NOISE,
@@ -22,21 +21,27 @@ from rtproc.moments.spectral.filtered import (
 from rtproc.moments.spectral.fit import Model, Step, width_at, wrapped
 from rtproc.moments.spectral.folded import ROWS, Work, polarimetry
 from rtproc.moments.spectral.tables import VALUE, WeatherTables
-from rtproc.moments.spectral.vectors import get, lane, part, put, total
+from rtproc.moments.spectral.vectors import get, inlined, lane, part, phase, put, total
 
-# A gate's record: one vector of differences in standard errors, whose last lane is 1 if the gate was
-# fitted, then the estimates.
-D_ZDR, D_PHIDP, D_RHOHV, D_DOPPLER, D_POWER = range(5)
+# A gate's record: one vector of differences in standard errors, whose last lane is 1 if the gate
+# was fitted, then the estimates.
+D_ZDR, D_PHIDP, D_DOPPLER, D_POWER = range(4)
 FITTED = 7
 RATIO, CROSS_REAL, CROSS_IMAG, FIT_WIDTH, FIT_AA, FIT_AN, FIT_NN = range(8, 15)
-RECORD = 16
+FIT_COLUMNS = 16
 
 NEIGHBOURS = 16  # gates on each side
 GATE_LIMIT, RAY_LIMIT = 4.0, 3.0  # standard errors
 _LIKELIHOOD = int(Flag.LIKELIHOOD)
 
 
-@part
+@inlined
+def _log_ratio(a: float, b: float) -> float:
+    """To second order, which is enough for a test."""
+    return 2 * (a - b) / (a + b)
+
+
+@inlined
 def record_fit(
     x: Floats,
     plain: tuple[float, float, complex],
@@ -71,10 +76,9 @@ def record_fit(
             sums, signals, squares = sums + weight, signals + signal, squares + value * value
             aa, an, nn = aa + signal * signal, an + signal * weight, nn + weight * weight
     fit_h, fit_v, fit_hv = polarimetry(work.components, work.gains, step.count)
-    fit_h, fit_v = (
-        fit_h - segments * total(sums) * noise_h,
-        fit_v - segments * total(sums) * noise_v,
-    )
+    unknown = 0.5 * (guess.noise - noise_h - noise_v)  # unstated noise, which the weights favour
+    fit_h -= segments * total(sums) * (noise_h + unknown)
+    fit_v -= segments * total(sums) * (noise_v + unknown)
     if not (fit_h > 0 and fit_v > 0):
         return
     norm = 1 / (segments * total(signals) ** 2)
@@ -87,7 +91,9 @@ def record_fit(
     if together:
         record[RATIO] = fit_v / fit_h
         record[CROSS_REAL], record[CROSS_IMAG] = fit_hv.real / fit_h, fit_hv.imag / fit_h
-        record[FIT_AA], record[FIT_AN], record[FIT_NN] = fit_aa, fit_an, fit_nn
+        # The weights are a step short of the best, which costs this much in simulation.
+        record[FIT_AA] = fit_aa * (1 + 0.04 * min(step.length, 10.0) + 0.05 * (segments > 1))
+        record[FIT_AN], record[FIT_NN] = fit_an, fit_nn
         # The variance of a difference is the difference of the variances.
         more_aa, more_an, more_nn = plain_aa - fit_aa, 1 / samples - fit_an, 1 / samples - fit_nn
         fit_rho2 = (fit_hv.real**2 + fit_hv.imag**2) / (fit_h * fit_v)
@@ -95,15 +101,17 @@ def record_fit(
         both = inverse_h + inverse_v
         least = 0.05 * (plain_aa * loss + both / samples)
         spread = max(more_aa * loss + more_an * both + more_nn * both**2 / 4, least)
-        record[D_ZDR] = math.log(fit_v * hh / (fit_h * vv)) / math.sqrt(
+        record[D_ZDR] = _log_ratio(fit_v * hh, fit_h * vv) / math.sqrt(
             2 * spread + more_nn * both**2 / 4 * (more_nn > 0)
         )
-        record[D_PHIDP] = cmath.phase(fit_hv * hv.conjugate()) * math.sqrt(2 * rho2 / spread)
+        record[D_PHIDP] = phase(fit_hv * hv.conjugate()) * math.sqrt(2 * rho2 / spread)
     inverse = guess.noise / (hh + vv)
     an, nn = inverse / (samples * channels), inverse**2 / (samples * channels)
     variance = doppler_variance(weather.short, width + 0.2 * weather.offset, plain_aa, an, nn)
-    record[D_DOPPLER] = wrapped(weather, model.doppler - guess.doppler) / math.sqrt(0.5 * variance)
-    record[D_POWER] = math.log(model.power / (hh + vv)) / math.sqrt(0.3 * plain_aa + nn)
+    variance *= 0.5
+    record[D_DOPPLER] = wrapped(weather, model.doppler - guess.doppler) / math.sqrt(variance)
+    share = 0.9 if weather.aliases > 1 else 0.3  # of the variance; staggered fits stray further
+    record[D_POWER] = _log_ratio(model.power, hh + vv) / math.sqrt(share * plain_aa + nn)
 
 
 @part
@@ -142,6 +150,10 @@ def apply_fits(
         flags[gate] |= _LIKELIHOOD
         results[SPECTRUM_WIDTH, gate] = record[FIT_WIDTH]
         if together:
+            before = planes[POWER_V, gate] - noise_v
+            change = signal * record[RATIO] / before if before > 0 else 1.0
+            for plane in (LAG_V, LAG_V + 1, LONG_V, LONG_V + 1):  # so that V keeps its coherence
+                planes[plane, gate] *= change
             planes[POWER_V, gate] = noise_v + signal * record[RATIO]
             planes[HV, gate] = signal * record[CROSS_REAL]
             planes[HV + 1, gate] = signal * record[CROSS_IMAG]

@@ -14,13 +14,11 @@ from rtproc.model.rays import Dwells, Floats, PrtMode
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Mode
-from rtproc.moments.lanes import WIDTH
 from rtproc.moments.series import H, Series, V, read_only, takes_turns
-from rtproc.moments.spectral.clutter import LOWEST_ORDER
 from rtproc.moments.spectral.filtered import RESULTS, SPECTRUM_WIDTH
 from rtproc.moments.spectral.folded import ROWS, TILE, Plan, Source, make_work
 from rtproc.moments.spectral.gates import refine_dwells
-from rtproc.moments.spectral.likelihood import RECORD
+from rtproc.moments.spectral.starts import LOWEST_ORDER
 from rtproc.moments.spectral.tables import (
     LONGEST_SEGMENT,
     SHORTEST_SEGMENT,
@@ -28,7 +26,8 @@ from rtproc.moments.spectral.tables import (
     clutter_tables,
     weather_tables,
 )
-from rtproc.moments.spectral.vectors import padded
+from rtproc.moments.spectral.vectors import make_rows
+from rtproc.moments.spectral.verdict import RECORD
 
 USUAL_WAVELENGTH_M = 0.1  # where the stream does not say
 _FITTED_FIELDS = frozenset({"WRADH", "ZDR", "PHIDP", "RHOHV", "DBZV", "SNRV"})
@@ -63,7 +62,9 @@ def refine(
     dwells: Dwells, series: Series, planes: Floats, noise: Floats, settings: Settings,
     context: Context, kernel: Callable[..., None] = refine_dwells,
 ) -> Refined | None:  # fmt: skip
-    """Overwrite `planes` where a gate is filtered or fitted. `noise[dwell, series]` is 0 if unknown.
+    """Overwrite `planes` where a gate is filtered or fitted.
+
+    `noise[dwell, series]` is 0 if unknown, and `kernel` may be that of another device.
 
     The new planes are those from which pulse pair's formulas give the new estimates; their powers
     still include the noise. In alternate modes, call `clear_first_notch` once velocity is known.
@@ -85,11 +86,11 @@ def refine(
             continue
         weather = weather_tables(layout.sampling)
         clutter = clutter_tables(layout.sampling, layout.delay, layout.widest, not plan.refill)
-        shape = (2, TILE, ROWS * layout.segments, 2, padded(weather.half) + WIDTH)
+        tiles = make_rows(2, TILE, ROWS * layout.segments)
         kernel(
             np.array(members), _source(series, layout),
             noise, plan._replace(order=min(plan.order, clutter.highest)), weather, clutter,
-            make_work(weather.half, layout.segments, clutter.highest), np.zeros(shape, np.float32),
+            make_work(weather.half, layout.segments, clutter.highest), tiles,
             records, planes, results, flags,
         )  # fmt: skip
     return Refined(flags, results[:SPECTRUM_WIDTH], results[SPECTRUM_WIDTH])

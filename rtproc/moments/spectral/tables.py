@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from rtproc.model.rays import Floats
 from rtproc.moments.lanes import WIDTH
-from rtproc.moments.spectral.vectors import padded
+from rtproc.moments.spectral.vectors import SIZE, make_rows, padded
 
-SHORTEST_SEGMENT, LONGEST_SEGMENT = 4, 80  # samples of one series
+SHORTEST_SEGMENT, LONGEST_SEGMENT = 4, 2 * (SIZE - WIDTH)  # samples of one series
 HIGHEST_ORDER = 24  # clutter modes that can be removed
 WIDTH_STEP = math.log(1.12)  # of the grid of weather widths
 
@@ -61,9 +61,11 @@ class WeatherTables(NamedTuple):
     long: float
     aliases: int  # Nyquist intervals of the short interval that the pair resolves
     offset: float  # grid place p has the width offset (exp(p WIDTH_STEP) - 1)
+    widths: Doubles  # [place]
     times: Floats  # [n]
     is_short: Floats  # [n]: 1 where the interval from sample n - 1 to n is the short one
-    vectors: Floats  # [place, parity, n, k]
+    vectors: Floats  # [place, n, parity, k]
+    far: Floats  # [1, n, parity, k]: those furthest from zero, scaled to average white noise
     values: Floats  # [place, column, parity, k]
 
 
@@ -77,11 +79,12 @@ class ClutterTables(NamedTuple):
 
     widest: float  # a wider spectrum is not clutter
     highest: int  # order
-    probes: Floats  # [1, parity, n, k]: tapered spectral bins, at zero for k = 0 and then beside it
+    probes: Floats  # [1, n, parity, k]: tapered spectral bins, at zero for k = 0 and then beside it
     modes: Floats  # [mode, parity, n], orthonormal
     profiles: Floats  # [mode, width]: its variance in clutter of unit power
-    pairs: NDArray[np.int64]  # [kind, pair, 2]: the samples whose products are averaged
-    counts: NDArray[np.int64]  # [kind]
+    shifts: NDArray[np.int64]  # [kind]: from the first sample of a product to the second
+    weights: Floats  # [kind, sample]: of the product that starts there, in the mean
+    counts: NDArray[np.int64]  # [kind]: products
     lags: Floats  # [lag], rising from 0
     responses: Floats  # [order, kind, 2, lag]: weights of Re and Im ρ(lag) in the filtered mean
 
@@ -107,11 +110,17 @@ def _pad(array: Any, *sizes: int) -> Floats:
     return result
 
 
+def _as_rows(array: Doubles) -> Floats:
+    result = make_rows(*array.shape[:-2])
+    result[..., : array.shape[-1]] = array
+    return result
+
+
 def _diagonal(left: Doubles, right: Doubles) -> Doubles:
     return (left * right).sum(axis=-2)
 
 
-@functools.lru_cache(maxsize=64)  # at most 0.6 MB each
+@functools.lru_cache(maxsize=64)  # at most 0.8 MB each
 def weather_tables(sampling: Sampling) -> WeatherTables:
     half = sampling.length // 2
     times = sampling.times[half:]
@@ -134,6 +143,8 @@ def weather_tables(sampling: Sampling) -> WeatherTables:
     couplings[:, 1, :-1] = (values[:, 0, 1:] - values[:, 1, :-1]) * _diagonal(
         even[..., 1:], odd[..., :-1]
     )
+    least = min(max(half // 4, 1), WIDTH)
+    far = vectors[np.searchsorted(widths, 0.24 / (short + long)), ..., -least:] / (2 * least) ** 0.5
     size = padded(half)
     return WeatherTables(
         half,
@@ -141,10 +152,12 @@ def weather_tables(sampling: Sampling) -> WeatherTables:
         long,
         Fraction(long / short).limit_denominator(8).denominator,
         offset,
+        offset * np.expm1(places * WIDTH_STEP),
         _pad(times, size),
         _pad(np.diff(sampling.times)[half - 1 :] < short * 1.001, size + WIDTH),
-        _pad(vectors, half, size),
-        _pad(np.stack((values, slopes, couplings), axis=1), size + WIDTH),
+        _as_rows(vectors.swapaxes(1, 2)),
+        _as_rows(far.swapaxes(0, 1)[None]),
+        _as_rows(np.stack((values, slopes, couplings), axis=1)),
     )
 
 
@@ -217,11 +230,11 @@ def clutter_tables(
     lags, which = np.unique(abs(spans), return_inverse=True)
     which = which.reshape(KINDS, -1)
     responses = np.zeros((highest + 1, KINDS, 2, len(lags)))
-    listed = np.zeros((KINDS, length, 2), np.int64)
+    shifts, shares = np.zeros(KINDS, np.int64), np.zeros((KINDS, length))
     for kind, each in enumerate(pairs):
-        listed[kind, : len(each)] = each
         weights = np.zeros((length, length))
         weights[each[:, 0], each[:, 1]] = 1 / max(len(each), 1)
+        shifts[kind], shares[kind] = np.diff(each[:1]).sum(), weights.sum(axis=1)
         signs = np.sign(spans[kind]).ravel()
         for order in range(highest + 1):
             flat = weights.ravel()
@@ -233,10 +246,11 @@ def clutter_tables(
     return ClutterTables(
         widest,
         highest,
-        _pad(probes[None], half, WIDTH),
-        _pad(folded, padded(half)),
+        _as_rows(probes.swapaxes(0, 1)[None]),
+        _as_rows(folded),
         np.ascontiguousarray(np.maximum(np.transpose(profiles), 1e-15), np.float32),
-        listed,
+        shifts,
+        _pad(shares, padded(length)),
         np.array([len(each) for each in pairs]),
         _pad(lags, padded(len(lags))),
         _pad(responses, padded(len(lags))),
