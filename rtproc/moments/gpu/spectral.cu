@@ -24,6 +24,8 @@ __device__ __noinline__ void fold(
             x(row, 1, n) = (aq - bq) * weight;
             x(row + 1, 1, n) = (bi - ai) * weight;
         }
+        for (int n = half; n % WIDTH; ++n)
+            x(row, 0, n) = x(row + 1, 0, n) = x(row, 1, n) = x(row + 1, 1, n) = 0;
     }
 }
 

@@ -36,6 +36,7 @@ _SIGNS: dict[type, str] = {
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
 }  # fmt: skip
 _DIVISIONS = {ast.Div: "py::divide", ast.FloorDiv: "py::floor_divide", ast.Mod: "py::modulo"}
+_MOST_INLINED = 8  # lines: the lanes are unrolled, so copies of more take NVRTC far too long
 _LOCAL = object()
 
 
@@ -114,7 +115,7 @@ class _Function:
             if each in changed:
                 self._declared[each] = f"auto {each}_ = py::local({each}_given);"
         body = self._block(self._tree.body)
-        inlined = self._compiled.targetoptions.get("forceinline")
+        inlined = self._compiled.targetoptions.get("forceinline") and len(body) <= _MOST_INLINED
         lines = "\n".join(f"    {line}" for line in (*self._declared.values(), *body) if line)
         start = "INLINE" if inlined else "__device__ __noinline__"
         return f"{start} auto {name}({', '.join(heads)}) {{\n{lines}\n}}\n"
