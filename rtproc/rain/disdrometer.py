@@ -113,7 +113,7 @@ def read_disdrometer(
     kept = _in_order(time_s, day, counts, str(paths[0]))
     if large := counts[kept][:, classes.diameter_mm > MAX_DIAMETER_MM].sum():
         notes.append(
-            f"{large:,.0f} particles over {MAX_DIAMETER_MM:g} mm are left out as not rain."
+            f"Particles over {MAX_DIAMETER_MM:g} mm are left out as not rain: {large:,.0f}."
         )
     if area_mm2 is None:
         is_parsivel = len(classes) == len(STANDARD["parsivel"])
