@@ -20,6 +20,7 @@ from rtproc.moments.gating import BLANK, BLANK_DOPPLER, BLANK_ROWS, BLANK_TOTAL,
 from rtproc.moments.lanes import (
     WIDTH,
     Lanes,
+    absolute,
     anywhere,
     at_most,
     exp,
@@ -29,6 +30,7 @@ from rtproc.moments.lanes import (
     load,
     load_whole,
     magnitude,
+    marked,
     part,
     prefetch,
     store,
@@ -41,7 +43,7 @@ from rtproc.moments.recipe import Recipe
 from rtproc.moments.series import PEAK, POWER_H, POWER_V, VH, H, Series, V, read_only
 from rtproc.moments.spectral.refine import Refined
 
-_CODED = int(Flag.PHASE_CODED)
+_CODED, _AMBIGUOUS = int(Flag.PHASE_CODED), int(Flag.VELOCITY_AMBIGUOUS)
 _NO_WIDTH = np.empty((0, 0), np.float32)
 # The rows of `work` after those of the gating.
 _LOSS_DB, _RHOHV, _UNFOLDED, _MISFIT, _WORK_ROWS = range(BLANK_ROWS, BLANK_ROWS + 5)
@@ -125,6 +127,8 @@ def _make_rays(
         _add_powers(planes, total, noise, ray, samples, recipe, work, results)
         _add_width(planes, noise, ray, recipe, abs(m_s_per_rad), fitted_width, work, results)
         _add_phases(planes, noise, ray, recipe, m_s_per_rad, uncohered, phases, work, results)
+        if recipe.lag_pulses == 2 and recipe.VRADH >= 0:
+            _flag_off_track(phases, work, flags[ray])
         if folds and recipe.VRADH >= 0:
             staggered.unfold(
                 planes, ray, recipe.pools_v, m_s_per_rad, folds, results[recipe.VRADH, ray],
@@ -240,6 +244,14 @@ def _add_phases(
         velocity = m_s_per_rad * doppler + load_whole(work, (BLANK_DOPPLER, gate))
         _put(results, recipe.VRADH, ray, gate, velocity)
         _put(results, recipe.PHIDP, ray, gate, phidp + blank)
+
+
+@part
+def _flag_off_track(phases: Floats, work: Floats, flags: NDArray[np.uint32]) -> None:
+    for gate in range(0, len(flags), WIDTH):
+        off_rad = absolute(load_whole(phases, (turns.OFF_TRACK, gate)))
+        doubtful = off_rad + load_whole(work, (BLANK_DOPPLER, gate)) > turns.DOUBTFUL_RAD
+        store(flags, gate, marked(load(flags, gate), _AMBIGUOUS, doubtful))
 
 
 @part

@@ -28,8 +28,10 @@ from rtproc.moments.lanes import (
 )
 from rtproc.moments.series import VH
 
-# The rows of `work`. The first two are the results, in radians, less the system phase.
-PHIDP, DOPPLER, _LIKE, _WEIGHT, _COHERENT, _SMOOTH, _TRACK, TURN_ROWS = range(8)
+# The rows of `work`. The first three are the results, in radians: ΦDP less the system phase,
+# the Doppler phase, and how far alternate ΦDP lay from the track that chose its half turn.
+PHIDP, DOPPLER, OFF_TRACK, _LIKE, _WEIGHT, _COHERENT, _SMOOTH, _MOVES, TURN_ROWS = range(9)
+DOUBTFUL_RAD = math.radians(60)  # of the 90° at which the other half turn is as near
 
 # Alternate ΦDP starts within 90° of this: a little above the system phase (DZ98 III.3.1).
 _START_RAD = math.radians(15)
@@ -95,11 +97,13 @@ def _follow_phidp(gates: int, work: Floats) -> None:
         phidp = load_whole(work, (PHIDP, gate))
         phidp += math.pi * rounded((track - phidp) * (1 / math.pi))
         store_whole(work, (PHIDP, gate), phidp)
-        store_whole(work, (_TRACK, 0), where(moves, 1, 0))
+        store_whole(work, (OFF_TRACK, gate), phidp - track)
+        store_whole(work, (_MOVES, 0), where(moves, 1, 0))
         for k in range(WIDTH if anywhere(moves) else 0):
             value = work[PHIDP, np.uint64(gate + k)]
             if abs(value - track) > half_turn / 2:  # the track has moved far within the vector
                 value += half_turn * np.rint((track - value) / half_turn)
                 work[PHIDP, np.uint64(gate + k)] = value
-            if work[_TRACK, np.uint64(k)]:
+            work[OFF_TRACK, np.uint64(gate + k)] = value - track
+            if work[_MOVES, np.uint64(k)]:
                 track = (track + value) * np.float32(0.5)

@@ -83,6 +83,13 @@ def test_clutter_with_random_phidp_does_not_flip_the_rest_of_an_alternate_ray():
     assert abs(rays["VRADH"][:, 200:] - 15).max() < 3
 
 
+def test_alternate_velocity_is_doubted_where_phidp_leaves_its_track():
+    phidp_deg = np.r_[np.arange(0, 300, 15), [285] * 8, 285 + 80, 285, 285, 285 - 50, 285]
+    rays = moments_of(tone("alternate-co", 20, phidp_deg), PLAIN)
+    np.testing.assert_allclose(rays["VRADH"], 20, atol=1e-3)
+    assert np.flatnonzero(has(rays, Flag.VELOCITY_AMBIGUOUS)).tolist() == [28]
+
+
 def test_alternate_velocity_is_doubted_without_a_system_phase():
     heard = Heard()
     rays = moments_of(calibrated(tone("star", 20, 40), system_phidp_deg=None), PLAIN, heard)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from rtproc.bench.accuracy_moments import DEFAULT
 from rtproc.bench.accuracy_receiver import NO_FILTER, PULSE_PAIR, unfolding
 from rtproc.bench.dwells import PLAIN, moments_of, simulated_dwells
 from rtproc.model.flags import Flag
@@ -50,6 +51,14 @@ def test_staggered_outliers_are_repaired_and_a_sure_gate_stands():
     true_m_s = np.where(np.arange(20) == 9, 5 + 400 / 9, 5)  # one slip of 4:5 from the others
     rays = moments_of(tone("single-h", true_m_s, prts_s=(1e-3, 1.25e-3)), PLAIN)
     np.testing.assert_allclose(rays["VRADH"][0], true_m_s, atol=1e-3)
+
+
+def test_a_wrong_staggered_velocity_under_clutter_is_repaired_or_flagged():
+    masts = Echo(np.where(np.arange(500) % 5, np.nan, 55), width_m_s=0.25)
+    sweep, wrong = unfolding("staggered", "2:3", 8, DEFAULT, masts)
+    trusted = has(sweep, Flag.CLUTTER_FILTERED) & ~has(sweep, Flag.VELOCITY_AMBIGUOUS)
+    assert trusted[:, ::5].mean() > 0.95
+    assert not (abs(wrong[trusted]) > 10).any()
 
 
 def test_dual_prf_outliers_are_repaired():
