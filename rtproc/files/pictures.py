@@ -27,6 +27,12 @@ LINE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9"
 _NO_ECHO = "#cfd4d4"
 USUAL_FIELDS = ("DBZH", "VRADH", "ZDR", "PHIDP", "RHOHV", "KDP", "WRADH", "LDR", "SNRH", "SNRV")
 _DPI = 110
+_ROUTINE = (
+    Flag.LIKELIHOOD
+    | Flag.NO_AZIMUTH_GRADIENT
+    | Flag.NO_ELEVATION_GRADIENT
+    | Flag.ONE_SIDED_GRADIENT
+)
 
 
 def usual_fields(rays: Rays) -> list[str]:
@@ -149,8 +155,10 @@ def _paint_field(axes: Any, view: Raster, rays: Rays, name: str) -> None:
 
 
 def _paint_flags(axes: Any, view: Raster, rays: Rays, name: str) -> None:
-    """Each gate's lowest bit, since the reasons for removal come first."""
+    """Each gate's lowest bit, since the reasons for removal come first. Routine bits come last."""
     flags = view.sample(rays[name]).filled(0)
+    telling = flags & ~np.uint32(_ROUTINE)
+    flags = np.where(telling, telling, flags)
     lowest = flags & (~flags + np.uint32(1))
     bits, counts = np.unique(lowest[lowest > 0], return_counts=True)
     bits = np.sort(bits[np.argsort(-counts)][: len(LINE_COLOURS) - 1])
