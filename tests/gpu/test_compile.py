@@ -13,7 +13,7 @@ from rtproc.moments.gpu.backend import Gpu
 from rtproc.moments.gpu.translate import Translation, UntranslatableError
 from tests.gpu.standin import DeviceError
 
-# The fit takes ten seconds for each: the oldest, the data centres' and the newest.
+# The fit takes some 25 seconds for each: the oldest, the data centres' and the newest.
 FIT_ARCHITECTURES = (75, 90, 120)
 
 

@@ -16,6 +16,11 @@ namespace py {
 template <class... T> struct Tuple;
 }
 
+template <class T> INLINE T& checked(T* pointer) {
+    CHECK_OWNER(pointer);
+    return *pointer;
+}
+
 // Laid out as `DeviceArray.packed`. Strides count items.
 template <class T, int N> struct Array {
     T* data;
@@ -27,23 +32,40 @@ template <class T, int N> struct Array {
     template <class... I> INLINE decltype(auto) operator()(I... index) const {
         static_assert(sizeof...(I) <= N, "too many indices");
         constexpr int left = N - (0 + ... + !is_all<I>);
-        Array<T, left ? left : 1> view;
-        int axis = 0, kept = 0, offset = 0;
-        (take(view, axis, kept, offset, index), ...);
         if constexpr (left == 0) {
-            CHECK_OWNER(data + offset);
-            return data[offset];
+            return checked(data + offset<0, 1>(index...));
         } else {
+            Array<T, left> view;
+            int axis = 0, kept = 0, first = 0;
+            (take(view, axis, kept, first, index), ...);
 #pragma unroll
-            for (int k = sizeof...(I); k < N; ++k) take(view, axis, kept, offset, All{});
-            view.data = data + offset;
+            for (int k = sizeof...(I); k < N; ++k) take(view, axis, kept, first, All{});
+            view.data = data + first;
             return view;
         }
     }
 
-    template <class... I> INLINE decltype(auto) operator()(py::Tuple<I...> index) const {
-        if constexpr (sizeof...(I) == 1) return (*this)(index.first);
-        else return (*this)(index.first)(index.rest);
+    template <class... I> INLINE T& operator()(py::Tuple<I...> index) const {
+        return checked(data + offset<0, 1>(index));
+    }
+
+    // Of the first of COUNT items along the last axis, given the indices from AXIS on.
+    template <int AXIS, int COUNT> INLINE int offset(auto index, auto... more) const {
+        if constexpr (requires { index.rest.first; }) {
+            return offset<AXIS, COUNT>(index.first, index.rest);
+        } else if constexpr (requires { index.first; }) {
+            return offset<AXIS, COUNT>(index.first);
+        } else {
+            static_assert((AXIS == N - 1) == (sizeof...(more) == 0), "one index for each axis");
+            const int place{index};  // braces refuse a float
+            CHECK_INDEX(place, shape[AXIS]);
+            if constexpr (AXIS < N - 1) {
+                return place * stride[AXIS] + offset<AXIS + 1, COUNT>(more...);
+            } else {
+                CHECK_INDEX(place + COUNT - 1, shape[AXIS]);
+                return place * stride[AXIS];
+            }
+        }
     }
 
     // The slice `first : first + 1` of one axis.
@@ -55,10 +77,10 @@ template <class T, int N> struct Array {
         return view;
     }
 
-    template <class View> INLINE void take(View&, int& axis, int&, int& offset, auto index) const {
-        const int place{index};  // braces refuse a float
+    template <class View> INLINE void take(View&, int& axis, int&, int& first, auto index) const {
+        const int place{index};
         CHECK_INDEX(place, shape[axis]);
-        offset += place * stride[axis++];
+        first += place * stride[axis++];
     }
 
     template <class View> INLINE void take(View& view, int& axis, int& kept, int&, All) const {

@@ -55,31 +55,23 @@ INLINE double total(Lanes x) {
     return x.at[0];
 }
 
-// The last axis of `array`, from `index` on.
-template <class T> INLINE Array<T, 1> row(Array<T, 1> array, int first) {
-    CHECK_INDEX(first, array.shape[0]);
-    array.data += first * array.stride[0];
-    array.shape[0] -= first;
-    return array;
-}
-template <class T, int N, class... I> INLINE auto row(const Array<T, N>& array, py::Tuple<I...> index) {
-    static_assert(N == sizeof...(I), "one index for each axis");
-    if constexpr (N == 1) return row(array, index.first);
-    else return row(array(index.first), index.rest);
+// The first of WIDTH items along the last axis.
+template <class T, int N> INLINE T* start(const Array<T, N>& array, const auto& index) {
+    return array.data + array.template offset<0, WIDTH>(index);
 }
 
-INLINE auto item(const auto& array, const auto& index) { return row(array, index)(0); }
+INLINE auto item(const auto& array, const auto& index) { return array(index); }
 
-INLINE Lanes get(const auto& array, const auto& index) {
-    const auto from = row(array, index);
-    LANEWISE(from(k))
+template <class T, int N> INLINE Lanes get(const Array<T, N>& array, const auto& index) {
+    T* from = start(array, index);
+    LANEWISE(checked(from + k * array.stride[N - 1]))
 }
 
 INLINE Lanes load_whole(const auto& array, const auto& index) { return get(array, index); }
 
-INLINE void put(const auto& array, const auto& index, const Lanes& x) {
-    const auto to = row(array, index);
-    EACH_LANE to(k) = X;
+template <int N> INLINE void put(const Array<float, N>& array, const auto& index, const Lanes& x) {
+    float* to = start(array, index);
+    EACH_LANE checked(to + k * array.stride[N - 1]) = x.at[k];
 }
 
 #undef X

@@ -32,7 +32,7 @@ __device__ __noinline__ void fold(
 // TRANSLATED
 
 template <class T> INLINE void skip(Array<T, 1>& array, int count) {
-    if (array.shape[0]) array = lanes::row(array, count);
+    if (array.shape[0]) array.data += count, array.shape[0] -= count;
 }
 
 // Each thread shows the CPU's code a ray of one gate. The threads' scratch arrays are interleaved,
