@@ -27,7 +27,7 @@ _MAPPED_BYTES = 32 * 2**20
 HEAD_BYTES = 64 * 2**10
 POLL_S = 0.02
 _STREAM_BYTES = 8 * 2**20
-_READ_ERRORS = (OSError, EOFError, zlib.error, isal_zlib.error)
+_READ_ERRORS: tuple[Any, ...] = (OSError, EOFError, zlib.error, isal_zlib.error)
 
 
 @dataclass(frozen=True)

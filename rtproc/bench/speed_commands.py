@@ -46,7 +46,7 @@ def run(command: Sequence[str]) -> Usage:
         errors="replace",
     )
     output, _, figures = done.stdout.rstrip().rpartition("\n")
-    status, cpu_s, wall_s, peak_kb = map(float, figures.split() or [1, 0, 0, 0])
+    status, cpu_s, wall_s, peak_kb = map(float, (figures or "1 0 0 0").split())
     if status:
         raise RtprocError(f"{shlex.join(command)} failed: {done.stderr.strip()[-500:]}")
     return Usage(cpu_s, wall_s, peak_kb / 1024, output)

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from rtproc.bench.speed_data import Workload
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Dwells
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
@@ -51,7 +51,7 @@ def make_dwells(workload: Workload, settings: Settings) -> list[Dwells]:
     return [dwells for plan in plans for dwells in buffer.batches(plan)]
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _touch(words: NDArray[np.int32]) -> int:
     seen = np.int32(0)
     for index in range(len(words)):

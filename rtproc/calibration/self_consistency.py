@@ -146,7 +146,7 @@ def rain_paths(
     )
     sector = np.nan_to_num(headers["azimuth_deg"] * _SECTORS / 360).astype(int)[ray] % _SECTORS
     terms = (starts, two_way_km / 2, measured, *(two_way_km * z * ratio for ratio in kdp_per_z))
-    sums = np.array([np.bincount(sector, term, _SECTORS) for term in terms])
+    sums = np.array([np.bincount(sector, term, _SECTORS) for term in terms], float)
     return RainPaths(sums, int(headers["time_ns"].max()), applied, light_zdr_db, tuple(notes))
 
 

@@ -28,8 +28,12 @@ def draw_patterns(antenna: Antenna, folder: Path) -> Path:
     figure = Figure((14, 4.2), layout="constrained")
     *panels, last = figure.subplots(1, 3)
     reach_deg = min(antenna.h.reach_deg, 10 * antenna.h.width_deg)
-    curves = {"H": antenna.h, "V": antenna.v}
-    curves |= {"Cross-polar, H port": antenna.cross_h, "Cross-polar, V port": antenna.cross_v}
+    curves = {
+        "H": antenna.h,
+        "V": antenna.v,
+        "Cross-polar, H port": antenna.cross_h,
+        "Cross-polar, V port": antenna.cross_v,
+    }
     for axes, name in zip(panels, CUTS, strict=True):
         for (label, pattern), colour in zip(curves.items(), COLOURS, strict=True):
             if pattern:

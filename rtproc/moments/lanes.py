@@ -15,7 +15,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from rtproc.moments.caching import cached
+from rtproc.model.compiled import cached_kernel
 
 WIDTH = 8
 Lanes = Any
@@ -24,7 +24,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Any) -> Any:
-    return cached(njit(cache=True, **_OPTIONS)(function))
+    return cached_kernel(**_OPTIONS)(function)
 
 
 def part(function: Any, **options: Any) -> Any:

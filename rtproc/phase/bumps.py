@@ -6,8 +6,8 @@ make are fitted beside it.
 """
 
 import numpy as np
-from numba import njit
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.phase.profiles import Doubles, kernel, running_mean
 
 _WIDTHS_KM = (0.3, 0.55, 0.85, 1.3)  # standard deviations of the Gaussians tried
@@ -112,7 +112,7 @@ def _fit(
     return best
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc"})
+@cached_kernel(fastmath={"reassoc"})
 def _products(rows: Doubles, out: Doubles) -> None:
     """The upper triangle of rows · rowsᵀ."""
     for row in range(len(rows)):

@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Floats, Rays
 
 Doubles = NDArray[np.float64]
 
 # No fastmath: these kernels test for NaN, and must not depend on how rays were batched.
-kernel = njit(nogil=True, cache=True, error_model="numpy")
+kernel = cached_kernel(error_model="numpy")
 
 
 def plane(rays: Rays, name: str) -> Floats:

@@ -11,12 +11,12 @@ variance 1/stiffness. It follows a straight line exactly, and averages over abou
 """
 
 import numpy as np
-from numba import njit
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.phase.profiles import Doubles
 
 # Each cell waits for the one before it, and fused multiply-adds shorten that wait.
-kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+kernel = cached_kernel(error_model="numpy", fastmath={"contract"})
 
 
 @kernel

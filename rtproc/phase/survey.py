@@ -49,7 +49,7 @@ def falls_in_rain(sweep: Rays) -> bool:
     if "DBZH" not in sweep.fields:
         return False
     kdp = sweep["KDP"][sweep["DBZH"] > 40]
-    return np.count_nonzero(kdp < -0.2) > max(0.6 * np.isfinite(kdp).sum(), 200)
+    return bool(np.count_nonzero(kdp < -0.2) > max(0.6 * np.isfinite(kdp).sum(), 200))
 
 
 def settling_range_m(sweep: Rays, period_deg: float) -> float | None:

@@ -81,7 +81,7 @@ def process_iq(
         raise InputError(f"mode {mode}: h and v do not fit it, with shapes {shapes}")
     pattern_s = np.ravel(np.asarray(prt_s, float))
     if not (len(pattern_s) and np.all((pattern_s >= 1e-6) & (pattern_s <= 1))):
-        raise InputError(f"prt_s = {prt_s}: should be in seconds, from 1e-6 to 1")
+        raise InputError(f"prt_s = {prt_s!r}: should be in seconds, from 1e-6 to 1")
     if not 0.001 <= wavelength_m <= 10:
         raise InputError(f"wavelength_m = {wavelength_m}: should be from 0.001 to 10")
     if not 0 < gate_spacing_m < np.inf:

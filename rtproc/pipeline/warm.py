@@ -46,7 +46,7 @@ def _blocks(dwell_pulses: int) -> Iterator[PulseBlock]:
         headers["polarization"] = (index + 1) % 2
         sent_deg = np.zeros(len(index))
         if coding is PhaseCoding.RANDOM:
-            headers["tx_phase_deg"] = sent_deg = index**2 * 37.0 % 360
+            headers["tx_phase_deg"] = sent_deg[:] = index**2 * 37.0 % 360
             headers["cohered"] = 0
         samples = _samples(sent_deg).astype(dtype)
         samples[dwell_pulses + 2] += 3000  # interference

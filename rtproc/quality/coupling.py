@@ -4,10 +4,10 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Floats, Rays
 from rtproc.model.settings import Settings
 from rtproc.model.settings.antenna import CouplingSettings
@@ -130,7 +130,7 @@ def _tables(limits: CouplingSettings, simultaneous: bool, has_phidp: bool) -> tu
     return path.astype(np.float32), echo.astype(np.float32)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"arcp", "contract"})
+@cached_kernel(error_model="numpy", fastmath={"arcp", "contract"})
 def _look_up(
     path_table: Floats, echo_table: Floats, zdr_db: Floats, phidp_deg: Floats, rhohv: Floats
 ) -> Floats:
@@ -156,7 +156,7 @@ def _look_up(
     return bound
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+@cached_kernel(error_model="numpy", fastmath={"contract"})
 def _add_bilinear(table: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
     """Held at the table's edges."""
     zero, width, flat = np.float32(0), np.uint64(table.shape[1]), table.ravel()

@@ -1,9 +1,9 @@
 """Marks each pulse: does it follow the one before, and does the stream start a sweep with it?"""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.pulses import PulseFlag, ScanMode
 
 BREAK = 1  # cannot be correlated with the pulse before
@@ -30,12 +30,12 @@ _GLITCH_DEG = 0.5
 HISTORY_DTYPE = np.dtype([("steady", "i8"), ("same_polarization", "i8")])
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def wrap_deg(angle_deg: float) -> float:
     return angle_deg - 360.0 * np.floor(angle_deg / 360.0 + 0.5)
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def mark_pulses(
     pulses: NDArray[np.void],
     marks: NDArray[np.uint8],
@@ -73,7 +73,7 @@ def mark_pulses(
         marks[k] = mark
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _is_sound(pulse: np.void, gates: int, cycle_pulses: int) -> bool:
     return (
         abs(pulse["azimuth_deg"]) <= 720
@@ -85,7 +85,7 @@ def _is_sound(pulse: np.void, gates: int, cycle_pulses: int) -> bool:
     )
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _timing(before: np.void, pulse: np.void, history: np.void) -> tuple[int, int]:
     """The marks that counter and clock call for, and how many pulses were lost."""
     step = pulse["sequence"] - before["sequence"]
@@ -116,7 +116,7 @@ def _timing(before: np.void, pulse: np.void, history: np.void) -> tuple[int, int
     return BREAK | CLOCK_STEP, 0
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _declared(before: np.void, pulse: np.void) -> int:
     """The boundary that the stream itself states between two pulses."""
     # A flag may be held over several pulses: a start counts as it rises, an end as it falls.
@@ -142,7 +142,7 @@ def _declared(before: np.void, pulse: np.void) -> int:
     return 0
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _mend_glitch(before: np.void, pulse: np.void, after: np.void) -> None:
     """No antenna leaps away for one pulse and comes back: that is the encoder."""
     pulse["azimuth_deg"] = _mended(
@@ -153,7 +153,7 @@ def _mend_glitch(before: np.void, pulse: np.void, after: np.void) -> None:
     )
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _mended(before_deg: float, angle_deg: float, after_deg: float) -> float:
     across_deg = wrap_deg(np.float64(after_deg - before_deg))
     leap_deg = abs(wrap_deg(np.float64(angle_deg - before_deg)))

@@ -5,9 +5,9 @@ stretch has not arrived, nothing is decided. So the result does not depend on bl
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.limits import MAX_SWEEP_GATES, MAX_SWEEP_RAYS
 from rtproc.model.rays import PrtMode
 from rtproc.scan.continuity import BOUNDARY, BREAK, NEW_VOLUME, SKIP, TRANSITION, wrap_deg
@@ -46,7 +46,7 @@ _STILL_RAYS, _STILL_GATES, _STILL_RAYS_PER_DEG = 1024, 250_000, 20
 _STALL_S = 30.0
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def cut_sweep(
     pulses: NDArray[np.void],
     marks: NDArray[np.uint8],
@@ -136,7 +136,7 @@ def cut_sweep(
     return count, position, GOES_ON
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _is_same_course(found: np.void, sweep: np.void) -> bool:
     slack_deg = 1.0 if sweep["axis"] == ELEVATION else 0.5 if sweep["numbered"] else 0.2
     turned = (
@@ -146,7 +146,7 @@ def _is_same_course(found: np.void, sweep: np.void) -> bool:
     return found["axis"] == sweep["axis"] and near and not turned
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _advance(pulse: np.void, rules: np.void, sweep: np.void, after_gap: bool) -> None:
     angle_deg = scan_angle(pulse, rules, sweep, sweep["angle_deg"])
     behind = sweep["direction"] * (angle_deg - sweep["angle_deg"]) < -5
@@ -157,7 +157,7 @@ def _advance(pulse: np.void, rules: np.void, sweep: np.void, after_gap: bool) ->
         sweep["furthest_deg"] = angle_deg
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _ending(pulse: np.void, rules: np.void, sweep: np.void) -> int:
     """Whether the sweep must end before a dwell that starts with `pulse`."""
     rays = sweep["rays"]
@@ -179,7 +179,7 @@ def _ending(pulse: np.void, rules: np.void, sweep: np.void) -> int:
     return GOES_ON
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _usable(pulses: int, cause: int, prt_mode: int, rules: np.void, sweep: np.void) -> int:
     """How many of a run's pulses make a dwell: whole cycles, or none if they are too few."""
     length = dwell_length(rules, sweep)
@@ -192,7 +192,7 @@ def _usable(pulses: int, cause: int, prt_mode: int, rules: np.void, sweep: np.vo
     return pulses - pulses % cycle
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _is_stalled(middle: np.void, cause: int, rules: np.void, sweep: np.void) -> bool:
     """Whether a dwell would repeat the ray that a stalled antenna has already given."""
     angle_deg = scan_angle(middle, rules, sweep, sweep["angle_deg"])
@@ -207,7 +207,7 @@ def _is_stalled(middle: np.void, cause: int, rules: np.void, sweep: np.void) -> 
     return False
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _add_ray(
     first: np.void, ray: np.void, cut: np.void, in_cell: bool, rules: np.void, sweep: np.void
 ) -> None:

@@ -1,9 +1,9 @@
 """Finds where one dwell ends, and describes its ray."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import PrtMode
 from rtproc.scan.continuity import BOUNDARY, BREAK, SKIP, TRANSITION, wrap_deg
 from rtproc.scan.motion import is_off_course, pointing, scan_angle
@@ -18,12 +18,12 @@ _MOVED_DEG = 0.3  # more than any encoder's jitter
 _REVERSAL_DEG = 0.6
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _same(a_s: float, b_s: float) -> bool:
     return abs(a_s - b_s) <= 0.01 * a_s
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def prt_pattern(
     pulses: NDArray[np.void], marks: NDArray[np.uint8], first: int, closing: bool
 ) -> int:
@@ -47,13 +47,13 @@ def prt_pattern(
     return _STAGGERED if breaks == 0 else _IRREGULAR
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _cell(angle_deg: float, rules: np.void, sweep: np.void) -> float:
     """Dwells by angle fill cells that begin at whole multiples of their width."""
     return np.floor(sweep["direction"] * angle_deg / rules["width_deg"] + 1e-3)
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def dwell_length(rules: np.void, sweep: np.void) -> int:
     """The fixed length of this sweep's dwells, or 0 if they go by angle."""
     if rules["pulses"] == 0 and sweep["axis"] == STILL:
@@ -61,7 +61,7 @@ def dwell_length(rules: np.void, sweep: np.void) -> int:
     return rules["pulses"]
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def find_end(
     pulses: NDArray[np.void],
     marks: NDArray[np.uint8],
@@ -121,7 +121,7 @@ def find_end(
         cell = _cell(angle_deg, rules, sweep)
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def describe(
     pulses: NDArray[np.void], rules: np.void, sweep: np.void, prt_mode: int, ray: np.void
 ) -> int:

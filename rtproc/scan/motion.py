@@ -1,9 +1,9 @@
 """Reads the antenna's motion: has it settled, and which axis does it scan?"""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.pulses import ScanMode
 from rtproc.scan.continuity import BOUNDARY, SKIP, wrap_deg
 from rtproc.scan.state import AZIMUTH, ELEVATION, NO_AXIS, STILL
@@ -19,7 +19,7 @@ _LOOK_DEG, _LOOK_S = 4.0, 2.0
 _CONFIRM_RHI_DEG, _CONFIRM_PPI_DEG, _CONFIRM_S = 12.0, 50.0, 8.0
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def pointing(pulse: np.void, rules: np.void, sweep: np.void) -> tuple[float, float]:
     """Azimuth and elevation. Past the zenith an RHI keeps its azimuth and climbs on to 180."""
     azimuth_deg = pulse["azimuth_deg"] + rules["azimuth_offset_deg"]
@@ -29,7 +29,7 @@ def pointing(pulse: np.void, rules: np.void, sweep: np.void) -> tuple[float, flo
     return azimuth_deg, elevation_deg
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def scan_angle(pulse: np.void, rules: np.void, sweep: np.void, near_deg: float) -> float:
     """The angle along the scanning axis, in the turn nearest to `near_deg`."""
     azimuth_deg, elevation_deg = pointing(pulse, rules, sweep)
@@ -38,7 +38,7 @@ def scan_angle(pulse: np.void, rules: np.void, sweep: np.void, near_deg: float) 
     return azimuth_deg + 360.0 * np.floor((near_deg - azimuth_deg) / 360.0 + 0.5)
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def is_off_course(pulse: np.void, rules: np.void, sweep: np.void) -> bool:
     """Whether the antenna has left the sweep's fixed angle."""
     if sweep["axis"] == STILL and pulse["scan_mode"] == _POINTING:
@@ -53,7 +53,7 @@ def is_off_course(pulse: np.void, rules: np.void, sweep: np.void) -> bool:
     return abs(elevation_deg - sweep["fixed_deg"]) > slack_deg
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def settle(
     pulses: NDArray[np.void],
     marks: NDArray[np.uint8],
@@ -113,7 +113,7 @@ def settle(
     return 0
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _window(
     pulses: NDArray[np.void],
     marks: NDArray[np.uint8],
@@ -141,7 +141,7 @@ def _window(
     return (len(pulses) if closing else -1), False
 
 
-@njit(cache=True, nogil=True)
+@cached_kernel()
 def _judge(
     pulses: NDArray[np.void], first: int, end: int, rules: np.void, blank: np.void
 ) -> tuple[int, float, float]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.errors import SettingsError
 from rtproc.model.pulses import ScanMode
 from rtproc.model.settings import Settings
@@ -209,7 +209,7 @@ def _beam_grid(sweep: Pass, antenna: Antenna) -> tuple[float, NDArray[Any], NDAr
     return along_step_deg, aside_deg[rows], np.ascontiguousarray(weights[rows][:, kept], np.float32)
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@cached_kernel(fastmath={"contract"})
 def _accumulate(sums: NDArray[Any], powers: NDArray[Any], weights: NDArray[Any]) -> None:
     for row in range(len(sums)):
         for summed, quantity in enumerate(_SUMMED):

@@ -9,8 +9,9 @@ a gate moves along its lattice. A lattice value is a hash of its index, so none 
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from rtproc.model.compiled import cached_kernel
 
 _TAPS = 10  # the kernel is cut off 108 dB down
 _MAX_STEP = 6.0  # pulses this far apart are independent
@@ -20,7 +21,7 @@ _F = np.float32
 _ANGLES = 4096
 _PHASORS = np.cos(2 * np.pi * (np.arange(_ANGLES)[:, None] / _ANGLES - [0, 0.25])).astype("f4")
 
-_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+_kernel = cached_kernel(error_model="numpy", fastmath={"contract"})
 
 
 @_kernel

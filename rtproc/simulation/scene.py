@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.errors import SettingsError
 from rtproc.model.settings.simulation import SimulationSettings
 from rtproc.rain.model import rain_lookup
@@ -30,7 +30,7 @@ _EARTH_KM = 4 / 3 * 6371
 _WOBBLE_RHOHV = 0.996  # real drops cant and oscillate; the rain model's do not
 _PER_DB = math.log(10) / 10
 
-_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+_kernel = cached_kernel(error_model="numpy", fastmath={"contract", "arcp"})
 
 
 class Scene:

@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +38,7 @@ def compare_covariances(series: Series, found: Covariances, expected: Covariance
     formed = [PEAK, *terms[:, PLANE], *(terms[~is_power, PLANE] + 1)]
     power = np.nansum(expected.planes[:, terms[is_power, PLANE]], axis=1, keepdims=True)
     allowed = COVARIANCE_TOLERANCE * (power + abs(expected.planes[:, formed]))
-    wrong = _differs(found.planes[:, formed], expected.planes[:, formed], allowed).any(axis=1)
+    wrong: Any = _differs(found.planes[:, formed], expected.planes[:, formed], allowed).any(axis=1)
     ours, theirs = (0 if each.missing is None else each.missing for each in (found, expected))
     wrong |= ours != theirs
     if wrong.any():

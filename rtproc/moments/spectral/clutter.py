@@ -146,13 +146,13 @@ def _overlap(order: int, step: Step, weather: WeatherTables, work: Work) -> floa
     squares, result = full(0), 0.0
     for j in range(order):
         for parity in range(2):
-            for k in range(0, step.count, WIDTH):
+            for k in range(0, step.formed, WIDTH):
                 value = get(values, (step.place, VALUE, parity, k))
                 product = value * get(modes, (j, parity, k))
                 put(weighted, (1, parity, k), product)
                 squares += (value * value if j == 0 else full(0)) - 2 * product * product
         for i in range(j + 1):
-            result += (1 + (i < j)) * dot(weighted, 1, modes, i, step.count) ** 2
+            result += (1 + (i < j)) * dot(weighted, 1, modes, i, step.formed) ** 2
     return result + total(squares)
 
 

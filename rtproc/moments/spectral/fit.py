@@ -52,7 +52,7 @@ class Step(NamedTuple):
     cost: float  # minus the log-likelihood, but for the part that `choose_order` gives
     length: float  # see NEAR
     place: int  # the width that was looked at
-    count: int  # its components of each parity that were formed
+    formed: int  # its components of each parity that were formed
     unit: float  # the noise that it assumed
     floor: float  # the least that it would have
     power_variance: float  # relative, of one segment

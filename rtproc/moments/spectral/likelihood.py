@@ -67,7 +67,7 @@ def record_fit(
     snr, spoilt = model.power / step.unit, max(1 - rho2, 0.01)
     sums = signals = aa = an = nn = squares = full(0)
     for parity in range(2):
-        for k in range(0, step.count, WIDTH):
+        for k in range(0, step.formed, WIDTH):
             value = get(weather.values, (step.place, VALUE, parity, k))
             s = snr * value
             weight = s / (1 + s * (2 + spoilt * s))
@@ -75,7 +75,7 @@ def record_fit(
             signal = weight * value
             sums, signals, squares = sums + weight, signals + signal, squares + value * value
             aa, an, nn = aa + signal * signal, an + signal * weight, nn + weight * weight
-    fit_h, fit_v, fit_hv = polarimetry(work.components, work.gains, step.count)
+    fit_h, fit_v, fit_hv = polarimetry(work.components, work.gains, step.formed)
     unknown = 0.5 * (guess.noise - noise_h - noise_v)  # unstated noise, which the weights favour
     fit_h -= segments * total(sums) * (noise_h + unknown)
     fit_v -= segments * total(sums) * (noise_v + unknown)

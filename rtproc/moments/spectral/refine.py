@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -157,7 +158,7 @@ def find_layouts(dwells: Dwells, series: Series, settings: Settings) -> dict[Lay
     for dwell, (length, pulses, pair, widest) in enumerate(zip(*columns, strict=True)):
         ratios = tuple(round(each / min(pair), 3) for each in pair)
         alike[length, tuple(map(tuple, pulses)), ratios, widest].append(dwell)
-    layouts = defaultdict(list)
+    layouts: dict[Any, list[int]] = defaultdict(list)
     for key, members in alike.items():
         layouts[_layout(series.mode, *key)] += members
     return layouts

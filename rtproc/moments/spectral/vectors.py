@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Floats
-from rtproc.moments.caching import cached
 from rtproc.moments.lanes import WIDTH, Lanes, VectorType, angle, full, rounded
 
 # Nothing allocates, so arrays need no reference counts; those would cost more than the sums.
@@ -28,7 +28,7 @@ _LANES = VectorType("lanes")
 
 
 def kernel(function: Any) -> Any:
-    return cached(njit(cache=True, **_OPTIONS)(function))
+    return cached_kernel(**_OPTIONS)(function)
 
 
 class _PartCompiler(Compiler):

@@ -15,7 +15,7 @@ from rtproc.moments.spectral.likelihood import FIT_COLUMNS, FITTED
 from rtproc.moments.spectral.vectors import clip, inlined, part
 
 # A gate's record goes on with these: the evidence beyond that asked for; 1 if the filter is
-# harmless there; 1 if the planes have been filtered for the time being; and the planes as they were.
+# harmless there; 1 if the planes have been filtered on trial; and the planes as they were.
 MARGIN, HARMLESS, PENDING, SAVED = range(FIT_COLUMNS, FIT_COLUMNS + 4)
 RECORD = SAVED + PLANES
 

@@ -8,9 +8,9 @@ applied. It acts on a parabola through ln Z along each axis, which is exact for 
 
 import math
 
-import numba
 import numpy as np
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Floats
 from rtproc.quality.antenna.lobes import Lobes
 from rtproc.quality.antenna.scans import Motion, Scan, Values, look, wrapped
@@ -95,7 +95,7 @@ def _neighbour(dbz: Floats, offset_deg: Values, drift: Values, width_deg: float)
     return dbz, np.where(near, offset_deg, np.nan).astype(np.float32), drift.astype(np.float32)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _parabolas(
     own: Floats,
     first: Neighbour,
@@ -131,7 +131,7 @@ def _parabolas(
         shares[gate] = min(np.float32(_OWN_SHARE) + share, one)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _compare(
     own_dbz: Floats,
     neighbours: tuple[Neighbour, ...],

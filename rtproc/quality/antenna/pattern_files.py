@@ -268,7 +268,7 @@ def _cuts(plane_deg: Values, angle_deg: Values, level_db: Values, channel: str) 
     if len(off_axis) > 4000:
         off_axis = np.append(0, np.geomspace(1e-3, reach_deg, 4000))
     halves = [np.interp(side * off_axis, *cut) for side in (1, -1) for cut in cuts]
-    return Cuts(np.concatenate([planes, planes + 180]), off_axis, np.array(halves))
+    return Cuts(np.concatenate([planes, planes + 180]), off_axis.astype(float), np.array(halves))
 
 
 def _width_deg(levels: Cuts | Grid, channel: str) -> float:

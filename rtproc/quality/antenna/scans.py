@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.flags import Flag
 from rtproc.model.pulses import ScanMode
 from rtproc.model.rays import Floats, Rays
@@ -114,7 +115,7 @@ def _floor_1km_dbz(sweep: Rays, dbz: Floats) -> float:
     return -40.0
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _encode(dbz: Floats, flags: NDArray[np.uint32], half_window: int) -> NDArray[np.int16]:
     rays, gates = dbz.shape
     codes = np.empty((rays, gates), np.int16)
@@ -187,7 +188,7 @@ def _decode(code: int, floor_dbz: float) -> Any:
     return np.float32(np.nan) if code == _NO_DATA else value
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _in_range(
     row: NDArray[np.int16], first: float, step: float, floor_dbz: Floats, out: Floats
 ) -> None:
@@ -214,7 +215,7 @@ def _in_range(
                 out[i] = value + (place - gate) * (beyond - value)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _resample(
     codes: NDArray[np.int16],
     ring_deg: Values,

@@ -1,8 +1,8 @@
 """Power that comes in through the sidelobes: the sum of Pointin et al. (1988), equation 5."""
 
-import numba
 import numpy as np
 
+from rtproc.model.compiled import cached_kernel
 from rtproc.model.rays import Floats
 from rtproc.quality.antenna.lobes import Lobes
 from rtproc.quality.antenna.scans import Motion, Scan, Values, look, wrapped
@@ -63,7 +63,7 @@ def _slabs(target: Scan, scans: list[Scan], width_deg: float) -> list[tuple[Scan
     return list(zip(ordered, offsets - halves[:-1], offsets + halves[1:], strict=True))
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _strip(sums: Values, reach_deg: float, along_deg: float, low: float, high: float) -> float:
     """The weight before `along_deg`, between two offsets across the scan."""
     last = len(sums) - 1
@@ -78,7 +78,7 @@ def _strip(sums: Values, reach_deg: float, along_deg: float, low: float, high: f
     return weight
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached_kernel(error_model="numpy")
 def _gather(
     own: Floats,
     seen: Floats,
