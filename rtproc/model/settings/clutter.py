@@ -26,7 +26,8 @@ class ClutterSettings(Section):
     widest_m_s: float = setting(
         0.5,
         "Echo at zero velocity is clutter up to this spectrum width, or up to 1.5 times the "
-        "width that the antenna's motion gives, if that is more.",
+        "width that the antenna's motion gives, if that is more. Within 20° of the zenith, 0.3 "
+        "of this width counts.",
         ge=0.01,
         le=2,
     )

@@ -31,6 +31,7 @@ from rtproc.moments.spectral.vectors import make_rows
 from rtproc.moments.spectral.verdict import RECORD
 
 USUAL_WAVELENGTH_M = 0.1  # where the stream does not say
+_ZENITH_DEG, _ZENITH_SHARE = 20, 0.3
 _FITTED_FIELDS = frozenset({"WRADH", "ZDR", "PHIDP", "RHOHV", "DBZV", "SNRV"})
 
 
@@ -134,6 +135,8 @@ def widest_clutter(dwells: Dwells, settings: Settings) -> NDArray[np.float64]:
     radar, rays = dwells.info.stream.radar, dwells.rays
     width_hz = np.full(len(rays), 2 * settings.clutter.widest_m_s)
     width_hz /= radar.wavelength_m or USUAL_WAVELENGTH_M
+    # Snow falls at 1 m/s with almost no width, so near the zenith it would pass for clutter.
+    width_hz[abs(rays["elevation_deg"] - 90) < _ZENITH_DEG] *= _ZENITH_SHARE
     beamwidth_deg = radar.beamwidth_h_deg or radar.beamwidth_v_deg
     if beamwidth_deg:
         # Doviak and Zrnić (1993), equation C.23; the margin is for wind and uneven ground.

@@ -67,6 +67,7 @@ def dwells_of(
     periodic=False,
     change=None,
     seed=1,
+    int16=False,
 ):
     """Echo in the first `gates`, then noise alone. `change(hv, rng)` may alter the echo."""
     rng = np.random.default_rng(seed)
@@ -101,6 +102,9 @@ def dwells_of(
         Calibration(noise_dbm, noise_dbm, base_h_dbz=noise_dbm, base_v_dbz=noise_dbm),
     )
     samples = hv.view(np.float32).reshape(*hv.shape, 2)
+    if int16:
+        headers["scale"] = abs(samples).max(axis=(1, 2, 3)) / 32767
+        samples = np.rint(samples / headers["scale"][:, None, None, None]).astype(np.int16)
     return cut_dwells([PulseBlock(info, headers, samples)], pulses)
 
 
