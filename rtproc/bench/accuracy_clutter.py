@@ -90,7 +90,7 @@ def _errors(rays: int) -> Rows:
 
 def _alone(rays: int) -> Rows:
     for label, mode in MODES.items():
-        cases = [(db, width) for db in (10, 30, 60) for width in (0.15, 0.35)]
+        cases = [(db, width) for db in (1, 10, 60) for width in (0.15, 0.35)]
         left = (alone([clutter(*case)], rays, mode=mode).kept for case in cases)
         yield [label, *(f"{share:.2%}" for share in left)]
 
@@ -137,7 +137,8 @@ def _staggered(rays: int) -> Rows:
     for ratio in ((2, 3), (3, 4), (4, 5)):
         found = [staggered(ratio, db, rays) for db in (25, 45, 65)]
         cells = (
-            f"{np.mean(abs(each.errors('VRADH')) < 2):.2%}, {each.bias('DBZH'):+.2f} dB"
+            f"{np.mean(abs(each.errors('VRADH')) < 2):.2%} ({1 - each.kept:.2%}), "
+            f"{each.bias('DBZH'):+.2f} dB"
             for each in found
         )
         yield ["{}:{}".format(*ratio), *cells]
@@ -157,7 +158,7 @@ def run(quick: bool, data: Path | None) -> str:
         ),
         "Clutter alone: the share of gates that is left, by dB over the noise and width in m/s.",
         markdown(
-            ["Mode", *(f"{db}, {w}" for db in (10, 30, 60) for w in (0.15, 0.35))], _alone(rays)
+            ["Mode", *(f"{db}, {w}" for db in (1, 10, 60) for w in (0.15, 0.35))], _alone(rays)
         ),
         "Weather alone at zero velocity: the power lost, and the share of gates filtered.",
         markdown(["Mode", "Width 0.5 m/s", "0.7", "1", "2"], _free(rays)),
@@ -166,8 +167,8 @@ def run(quick: bool, data: Path | None) -> str:
         "Harder cases, simultaneous: gates left of the clutter alone, and the bias of "
         "DBZH / VRADH / ZDR in weather under it.",
         markdown(["Clutter", "Left", "0 m/s", "4 m/s", "10 m/s"], _hard(max(rays // 2, 4))),
-        "Staggered PRT, 25 dB SNR, 1.5 m/s wide, over 90% of the extended interval: velocities "
-        "within 2 m/s, and Z bias.",
+        "Staggered PRT, 25 dB SNR, 1.5 m/s wide, over 90% of the extended interval: gates with a "
+        "velocity within 2 m/s, gates removed, and Z bias.",
         markdown(["Ratio", "Clutter as strong", "20 dB stronger", "40 dB"], _staggered(rays)),
     ]  # fmt: skip
     return "\n\n".join(parts)

@@ -45,6 +45,8 @@ from rtproc.moments.spectral.verdict import (
     weigh,
 )
 
+_WEAK_NOISE_SHARE = 0.15  # of a gate's power
+
 
 @part
 def refine_gates(
@@ -110,7 +112,9 @@ def refine_gates(
             if not level > UNKNOWN_NOISE:
                 floor_h, floor_v, _ = far_floor(x, guess.doppler, weather, work)
                 guess = first_guess(x, weather, min(floor_h + floor_v, 0.9 * guess.power), 1.0)
-            alone = fit_weather(x, energy, guess, EXACT if suspect else near, weather, work)
+            # A weak echo's likelihood is so flat that a short step can be far from the top.
+            exact = EXACT if level < _WEAK_NOISE_SHARE else 0.1 * EXACT
+            alone = fit_weather(x, energy, guess, exact if suspect else near, weather, work)
             if plan.fit:
                 plain = (
                     planes[d, POWER_H, gate] / unit - noise_h,
@@ -123,9 +127,11 @@ def refine_gates(
                 continue
             minor_score = 0.0
             if plan.channels == 2:
+                unstated = 0.5 * (alone.model.noise - level)
                 minor_score = minor_channel_score(
-                    x, spare[0], alone.model, noise_h, noise_v, weather, clutter, work
-                )
+                    x, spare[0], alone.model, noise_h + unstated, noise_v + unstated, weather,
+                    clutter, work,
+                )  # fmt: skip
             set_order(x, modes, half, 0, found.order, work.amounts)
             evidence = alone.cost - cost_at(x, found, level, alone.floor, weather, clutter, work)
             whole_reach = reach(alone.model, weather) / clutter.widest

@@ -32,6 +32,7 @@ FIT_COLUMNS = 16
 
 NEIGHBOURS = 16  # gates on each side
 GATE_LIMIT, RAY_LIMIT = 4.0, 3.0  # standard errors
+LEAST_RHOHV = 0.4  # below this, nothing ties the shapes of the H and V spectra together
 _LIKELIHOOD = int(Flag.LIKELIHOOD)
 
 
@@ -147,10 +148,14 @@ def apply_fits(
         signal = planes[POWER_H, gate] - noise_h
         if not signal > 0:
             continue
+        before = planes[POWER_V, gate] - noise_v
+        if tested and together:
+            real, imag = planes[HV, gate] / signal, planes[HV + 1, gate] / signal
+            if real * real + imag * imag < LEAST_RHOHV**2 * before / signal:
+                continue
         flags[gate] |= _LIKELIHOOD
         results[SPECTRUM_WIDTH, gate] = record[FIT_WIDTH]
         if together:
-            before = planes[POWER_V, gate] - noise_v
             change = signal * record[RATIO] / before if before > 0 else 1.0
             for plane in (LAG_V, LAG_V + 1, LONG_V, LONG_V + 1):  # so that V keeps its coherence
                 planes[plane, gate] *= change

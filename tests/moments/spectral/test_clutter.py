@@ -39,6 +39,11 @@ def velocity_errors(rays, truth):
     return (rays["VRADH"] - truth.velocity + nyquist) % (2 * nyquist) - nyquist
 
 
+def test_clutter_near_the_noise_is_not_left_as_weather():
+    """No more than gating lets through of noise alone."""
+    assert accuracy_clutter.alone([accuracy_clutter.clutter(1)], 20).kept < 0.002
+
+
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(("above_db", "width"), [(0, 0.25), (20, 0.35), (45, 0.15), (45, 0.35)])
 @pytest.mark.parametrize("velocity", [0, 2, -4, 10, 25])
@@ -116,7 +121,14 @@ def test_cross_polar_clutter_is_filtered_too():
 @pytest.mark.parametrize("clutter_db", [45, 65])
 def test_staggered_velocities_under_clutter(ratio, clutter_db):
     found = accuracy_clutter.staggered(ratio, clutter_db, 3)
-    assert np.mean(abs(found.errors("VRADH")) < 2) > 0.99
+    errors = found.errors("VRADH")
+    given = np.isfinite(errors)
+    assert np.mean(abs(errors[given]) < 2) > 0.99
+    # Weather that turns once in T1 + T2 looks like clutter: within two widths of that it may go.
+    notch_m_s = 50 * ratio[0] / sum(ratio)
+    from_notch = (found.truth.velocity_m_s + notch_m_s / 2) % notch_m_s - notch_m_s / 2
+    assert given[:, abs(from_notch) > 3].all()
+    assert given.mean() > 1 - 0.5 * np.mean(abs(from_notch) <= 3)
     assert abs(found.bias("DBZH")) < 0.3
 
 
