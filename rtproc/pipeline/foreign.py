@@ -11,7 +11,7 @@ from rtproc.files.writer import VolumeWriter
 from rtproc.model.errors import InputError
 from rtproc.model.fields import FIELDS
 from rtproc.model.flags import Flag
-from rtproc.model.pulses import Damage
+from rtproc.model.pulses import Damage, ScanMode
 from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
@@ -84,8 +84,26 @@ def add_quality(
         sweep = dataclasses.replace(
             sweep, notes=tuple(dict.fromkeys(texts)), provenance={**sweep.provenance, **provenance}
         )
-        yield from chain.add(sweep, Context())
-    yield from chain.finish(Context())
+        yield from map(_with_gradient_note, chain.add(sweep, Context()))
+    yield from map(_with_gradient_note, chain.finish(Context()))
+
+
+def _with_gradient_note(sweep: Sweep) -> Sweep:
+    """Says so if no gate had a neighbour in another sweep, which lowers all its confidence."""
+    if "NBF_DBZH" not in sweep.fields:
+        return sweep
+    if sweep.info.scan_mode is ScanMode.RHI:
+        kind, direction, flag = "RHI", "azimuth", Flag.NO_AZIMUTH_GRADIENT
+    else:
+        kind, direction, flag = "tilt", "elevation", Flag.NO_ELEVATION_GRADIENT
+    lacking = sweep["FLAGS"][np.isfinite(sweep["NBF_DBZH"])] & np.uint32(flag)
+    if not (lacking.size and lacking.all()):
+        return sweep
+    note = (
+        f"where no other {kind} lies near, the indices lack the gradient in {direction}, "
+        "and confidence falls with range"
+    )
+    return dataclasses.replace(sweep, notes=tuple(dict.fromkeys([*sweep.notes, note])))
 
 
 def _in_degrees(volume: Sequence[Sweep]) -> Sequence[Sweep]:

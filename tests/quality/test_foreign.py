@@ -12,10 +12,11 @@ from rtproc.bench.phase_profiles import RANGE_KM, bell, measure, rain
 from rtproc.files.read import read_volumes
 from rtproc.model.errors import InputError
 from rtproc.model.flags import Flag
+from rtproc.model.pulses import ScanMode
 from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.pipeline.foreign import add_quality, process_moment_files
-from tests.quality.volumes import linear, sweep
+from tests.quality.volumes import linear, sweep, tilts
 
 
 def judged(data, name, sweeps=np.s_[:]):
@@ -94,6 +95,14 @@ def test_standard_errors_follow_from_the_antenna_speed():
         assert_allclose(result[name], expected, rtol=0.1)
     assert said(result, "antenna's speed") and said(result, "2 m/s")
     assert "SD_ZDR" not in plain.fields
+
+
+def test_a_sweep_without_neighbours_says_why_its_confidence_is_low():
+    (ppi,) = add_quality([sweep(linear(), 0.5)], Settings())
+    (rhi,) = add_quality([sweep(linear(), np.arange(9), 0, scan=ScanMode.RHI)], Settings())
+    assert said(ppi, "gradient in elevation") and said(rhi, "gradient in azimuth")
+    for result in add_quality(tilts(linear(), (0.5, 1.5)), Settings()):
+        assert not said(result, "gradient")
 
 
 def as_sweep(rays, **fields):
