@@ -47,7 +47,7 @@ def block_slices(offsets: Ints, gates: NDArray[Any], *keys: NDArray[Any]) -> Ite
     if np.count_nonzero(uneven) * _WORTH_A_BLOCK_BYTES <= offsets[-1] - offsets[0]:
         cut |= uneven
     for first, stop in itertools.pairwise([0, *(np.flatnonzero(cut) + 1).tolist(), len(offsets)]):
-        most = block_pulses(int(gates[first:stop].max()), MAX_BLOCK_BYTES // 2)
+        most = block_pulses(int(gates[first:stop].max()), MAX_BLOCK_BYTES)
         for start in range(first, stop, most):
             yield slice(start, min(start + most, stop))
 

@@ -23,7 +23,7 @@ from rtproc.model.driver import Damage, InputError, Source
 
 Bytes = NDArray[np.uint8]
 
-_MAPPED_BYTES = 32 * 2**20
+_MAPPED_BYTES = 60 * 2**20
 HEAD_BYTES = 64 * 2**10
 POLL_S = 0.02
 _STREAM_BYTES = 8 * 2**20

@@ -1,6 +1,7 @@
 """The tables of `rtproc bench`."""
 
 import itertools
+import math
 import os
 import platform
 import re
@@ -22,6 +23,7 @@ from rtproc.pipeline.engine import cores
 
 BASELINE = "Covariances in plain numpy"
 _CPU = "compute.device=cpu"
+_TILTS = 4
 _LINUX = hasattr(os, "sched_setaffinity")
 
 
@@ -55,42 +57,39 @@ class Bench:
         yield Rate("Covariances and moments", core.moments_rate(batches, plain, 2 * rounds))
         del batches
 
-        long, short = self.workload.write(self.folder / "long.iwrf"), self._short()
-        if peers.radarkit:
-            rate = commands.peer_kernel_rate(peers.radarkit, long)
+        if peers.radarkit:  # it holds all samples in memory, so it gets only those above
+            sweep = self.workload.write(self.folder / "volume.iwrf")
+            rate = commands.peer_kernel_rate(peers.radarkit, sweep)
             yield Rate("RadarKit: pulse pair kernel", rate, False)
-        for name, settings, repeats, peer, peer_name in (
-            ("File to file, eight fields", plain, 4, peers.lrose, "eight fields"),
-            (
-                "File to file, whole default chain",
-                whole,
-                1,
-                peers.lrose_clutter,
-                "clutter detection",
-            ),
+        volume = self.workload.write(self.folder / "volume.iwrf", _TILTS * self.workload.dwells)
+        samples, short = _TILTS * samples, self._short()
+        for name, settings, peer, peer_name in (
+            ("eight fields", plain, peers.lrose, "eight fields"),
+            ("whole default chain", whole, peers.lrose_clutter, "clutter detection"),
         ):
-            cpu_s = core.file_s([long] * repeats, settings, rounds, time.process_time)
-            yield Rate(name, repeats * samples / cpu_s)
+            with core.on_cores(1):
+                cpu_s = core.file_s([volume], settings, rounds, time.process_time)
+            yield Rate(f"File to file, {name}", samples / cpu_s)
             if peer:
-                cpu_s = min(commands.peer_s(peer, long, short) for _ in range(min(rounds, 2)))
+                cpu_s = min(commands.peer_s(peer, volume, short) for _ in range(min(rounds, 2)))
                 yield Rate(f"LROSE Ts2Moments, {peer_name}", samples / cpu_s, False)
         if _LINUX:
             flags = self._flags("output.compress=false", *core.PLAIN)
-            cpu_s = commands.live_s([long] * 8, short, flags, rounds)
-            yield Rate("Replay, ZeroMQ and serve, eight fields", 8 * samples / cpu_s)
+            cpu_s = commands.live_s([volume] * 3, short, flags, rounds)
+            yield Rate("Replay, ZeroMQ and serve, eight fields", 3 * samples / cpu_s)
 
     def scaling(self) -> Iterator[str]:
-        """Wall-clock gain from a second core."""
+        """Wall-clock gain from a second core, on the volume that `rates` has left."""
         if not _LINUX or cores() < 2:
             return
-        long = self.folder / "long.iwrf"
-        for name, extra, repeats in (("eight fields", core.PLAIN, 8), ("whole chain", (), 3)):
-            times_s = []
-            for count in (1, 2):
+        inputs = [self.folder / "volume.iwrf"] * 3
+        for name, extra in (("eight fields", core.PLAIN), ("whole chain", ())):
+            settings, times_s = self._settings(*extra), {1: math.inf, 2: math.inf}
+            for count in (1, 2) * self.rounds:  # in turns, since a shared computer's speed drifts
                 with core.on_cores(count):
-                    inputs, settings = [long] * repeats, self._settings(*extra)
-                    times_s.append(core.file_s(inputs, settings, self.rounds, time.perf_counter))
-            yield f"Two cores, {name}: {times_s[0] / times_s[1]:.2f} times one."
+                    time_s = core.file_s(inputs, settings, 0, time.perf_counter)
+                times_s[count] = min(times_s[count], time_s)
+            yield f"Two cores, {name}: {times_s[1] / times_s[2]:.2f} times one."
 
     def gpu(self) -> Iterator[str]:
         """By the wall clock, since CPU time would leave the device's out."""
@@ -110,11 +109,11 @@ class Bench:
         return f"Start-up: {wall_s:.2f} s for `process` on three dwells, with the whole chain."
 
     def memory(self) -> Iterator[str]:
-        yield "| Peak memory of `process`, MB | 1,440 rays | 14,400 rays |\n|---|---:|---:|"
+        yield "| Peak memory of `process`, MB | 2,880 rays | 28,800 rays |\n|---|---:|---:|"
         workload = replace(self.workload, pulses=16, dtype="int16")
         for name, turning in (("Volumes of four tilts", True), ("A sweep that never ends", False)):
             peaks = []
-            for dwells in (1440, 14_400):
+            for dwells in (2880, 28_800):
                 path = workload.write(self.folder / "memory.iwrf", dwells, turning)
                 command = commands.rtproc("process", path, "-o", self.folder / "out")
                 peaks.append(commands.run(command + self._flags("dwell.pulses=16")).peak_mb)

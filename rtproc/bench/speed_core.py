@@ -32,13 +32,13 @@ PLAIN = (
 
 
 def best_s(work: Callable[[], object], clock: Callable[[], float], rounds: int) -> float:
-    """The shortest of some rounds, after one that pays for start-up."""
+    """The shortest of some rounds, and of one more that may pay for start-up."""
     times_s = []
     for _ in range(rounds + 1):
         start_s = clock()
         work()
         times_s.append(clock() - start_s)
-    return min(times_s[1:])
+    return min(times_s)
 
 
 def make_dwells(workload: Workload, settings: Settings) -> list[Dwells]:
@@ -107,6 +107,9 @@ def file_s(
 @contextmanager
 def on_cores(count: int) -> Iterator[None]:
     """Keeps this thread, and the threads and processes that it starts, to some cores."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:count])
     try:

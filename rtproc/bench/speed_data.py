@@ -13,7 +13,7 @@ from rtproc.model.stream import Mode
 from rtproc.simulation.echo import Echo
 from rtproc.simulation.signals import echo_blocks
 
-_DISTINCT_SAMPLES = 4_000_000  # these repeat, in new memory, to make up the rest
+_DISTINCT_SAMPLES = 7_800_000  # a block of a recording. These repeat, in new memory
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def command(
 ) -> None:
     """Measure speed on simulated signals, beside plain numpy and any peers, as Markdown.
 
-    It needs about 1 GB of memory and of temporary disk.
+    It needs about 1 GB of memory and 3 GB of temporary disk.
     """
     settings_from(config, overrides)
     from rtproc.bench import speed
@@ -54,7 +54,7 @@ def command(
             result = run_soak(soak, overrides or (), progress)
         print(f"{speed.hardware()}.\n\n{result.markdown()}")
         return
-    workload = Workload(pulses, gates, samples=Workload.samples // (16 if quick else 1))
+    workload = Workload(pulses, gates, samples=Workload.samples // (64 if quick else 1))
     title = f"{pulses} pulses × {gates:,} gates × 2 channels, float32; {speed.hardware()}"
     print(f"{title}.\n", flush=True)
     with tempfile.TemporaryDirectory(prefix="rtproc-bench-") as folder:

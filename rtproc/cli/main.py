@@ -1,13 +1,13 @@
 """The `rtproc` command: finds the subcommand, and turns errors into exit statuses."""
 
 import importlib
-import os
 import sys
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from rtproc.cli.tuning import tune_process
 from rtproc.model.errors import RtprocError, SettingsError
 from rtproc.model.text import printable
 from rtproc.model.version import VERSION
@@ -78,8 +78,7 @@ def _root(
 
 
 def main() -> None:
-    # Our threads fill the cores already; BLAS threads would only spin beside them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     app = typer.Typer(add_completion=False, rich_markup_mode=None, no_args_is_help=True)
     app.callback(cls=_LazyGroup)(_root)
     group: Any = typer.main.get_command(app)

@@ -42,5 +42,8 @@ def _update(
             kept[slot], distances[slot] = readings[ray], own
             count += 1
         if count:
-            estimates[ray] = kept[np.argmin(distances[: min(count, len(kept))])]
+            nearest = 0  # np.argmin would make loading this kernel import scipy.linalg
+            for other in range(min(count, len(kept))):
+                nearest = other if distances[other] < distances[nearest] else nearest
+            estimates[ray] = kept[nearest]
     return estimates, count

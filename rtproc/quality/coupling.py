@@ -19,6 +19,7 @@ Values = NDArray[np.float64]
 _ZDR_FIRST_DB, _ZDR_STEP_DB, _ZDR_COUNT = -8.0, 0.5, 41
 _PHIDP_STEP_DEG, _PHIDP_COUNT = 5.0, 145
 _LDR_STEP, _LDR_COUNT = 0.005, 21  # up to -10 dB, more than weather gives
+_CASES = (-3, -2, -1)  # feed angle, canting and transmit phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +42,22 @@ def coupling_bias(
 
     With no transmit phase, H and V are sent alternately.
     """
+    h, v = _received(zdr_db, phidp_deg, feed_deg, canting_deg, transmit_phase_deg)
+    return Bias(20 * np.log10(abs(h)), *_ratio_bias(h / v, zdr_db, phidp_deg))
+
+
+def _received(
+    zdr_db: ArrayLike,
+    phidp_deg: ArrayLike,
+    feed_deg: ArrayLike,
+    canting_deg: ArrayLike,
+    transmit_phase_deg: ArrayLike | None,
+) -> tuple[NDArray[Any], NDArray[Any]]:
     hh, hv, vv = _round_trip(zdr_db, phidp_deg, feed_deg, canting_deg)
-    if transmit_phase_deg is not None:
-        sent_v = np.exp(1j * np.radians(transmit_phase_deg))
-        hh, vv = hh + hv * sent_v, vv + hv / sent_v
-    return Bias(20 * np.log10(abs(hh)), *_ratio_bias(hh / vv, zdr_db, phidp_deg))
+    if transmit_phase_deg is None:
+        return hh, vv
+    sent_v = np.exp(1j * np.radians(transmit_phase_deg))
+    return hh + hv * sent_v, vv + hv * sent_v.conj()
 
 
 def _ratio_bias(ratio: NDArray[Any], zdr_db: ArrayLike, phidp_deg: ArrayLike) -> tuple[Any, Any]:
@@ -77,20 +89,27 @@ def worst_bias(
     zdr_db: ArrayLike, phidp_deg: ArrayLike, limits: CouplingSettings, simultaneous: bool
 ) -> Bias:
     """The largest size of each bias over the angles and the phase that `limits` leave open."""
+    bias = coupling_bias(*_open_cases(zdr_db, phidp_deg, limits, simultaneous))
+    parts = bias.dbzh_db, bias.zdr_db, bias.phidp_deg
+    return Bias(*(abs(part).max(axis=_CASES) for part in parts))
+
+
+def _open_cases(
+    zdr_db: ArrayLike, phidp_deg: ArrayLike, limits: CouplingSettings, simultaneous: bool
+) -> tuple[Any, Any, Any, Any, Any]:
+    """The arguments of `coupling_bias`, with the axes `_CASES` added."""
     phase_deg: Any = limits.transmit_phase_deg if simultaneous else None
     if simultaneous and phase_deg is None:
         phase_deg = np.arange(0.0, 180.0, 7.5)  # half a turn more is the same as opposite angles
     # Simultaneous bias is nearly linear in the angles, so it is largest at their limits.
     shares = np.linspace(-1, 1, 2 if simultaneous else 5)
-    bias = coupling_bias(
+    return (
         np.asarray(zdr_db, float)[..., None, None, None],
         np.asarray(phidp_deg, float)[..., None, None, None],
         limits.feed_angle_deg * shares[:, None, None],
         limits.canting_deg * shares[:, None],
         phase_deg,
     )
-    parts = bias.dbzh_db, bias.zdr_db, bias.phidp_deg
-    return Bias(*(abs(part).max(axis=(-3, -2, -1)) for part in parts))
 
 
 def depolarization_bias_db(zdr_db: ArrayLike, ldr_db: ArrayLike) -> Values:
@@ -120,7 +139,11 @@ def _tables(limits: CouplingSettings, simultaneous: bool, has_phidp: bool) -> tu
         np.empty((_ZDR_COUNT, _PHIDP_COUNT)),
         _PHIDP_STEP_DEG * np.arange(_PHIDP_COUNT),
     )
-    path[::2] = worst_bias(zdr_db[::2], phidp_deg, limits, simultaneous).zdr_db
+    # The ZDR of `worst_bias`, whose logarithms and angles for every case would slow start-up.
+    h, v = _received(*_open_cases(zdr_db[::2], phidp_deg, limits, simultaneous))
+    ratio = abs(h) / abs(v)
+    extremes_db = 20 * np.log10([ratio.min(axis=_CASES), ratio.max(axis=_CASES)])
+    path[::2] = abs(extremes_db - zdr_db[::2]).max(axis=0)
     path[1::2] = (path[:-1:2] + path[2::2]) / 2  # it changes slowly with ZDR
     if not has_phidp:
         path[:] = path.max(axis=1, keepdims=True)

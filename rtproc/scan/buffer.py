@@ -13,7 +13,7 @@ from rtproc.model.rays import Dwells
 from rtproc.scan.events import Plan
 
 # Rays times gates. Large enough to hide Python's overhead, small enough to stay in the cache.
-_BATCH_GATES = 48_000
+_BATCH_GATES = 64_000
 _RAW = np.dtype((np.void, PULSE_DTYPE.itemsize))
 
 

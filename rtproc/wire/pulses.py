@@ -19,7 +19,7 @@ from rtproc.wire.metadata import stream_from
 WINDOW_BYTES = 32 * 2**20  # what a driver may have sent that the service has not yet taken
 SILENCE_S = 5.0  # a peer that has said nothing for this long is gone
 
-_MESSAGE_BYTES = 16 * 2**20  # the allocator recycles such frames, but maps larger ones anew
+_MESSAGE_BYTES = 30 * 2**20  # the allocator recycles such frames, but maps larger ones anew
 _LEAST_COST_BYTES = 2**16
 _MAX_TEXT = 500
 _REQUIRED_COLUMNS = ("sequence", "time_ns", "prt_s")

@@ -236,7 +236,10 @@ def _resample(
         start_deg, drift, first = along_deg[ray], drift_deg_m[ray], first_gate[ray]
         if not np.isfinite(start_deg + drift + first + gate_step):
             continue
-        at = min(max(np.searchsorted(ring_deg, start_deg, "right") - 1, 0), len(ring_deg) - 2)
+        at = 0  # np.searchsorted would make loading this kernel import scipy.linalg
+        for stride in (64, 8, 1):
+            while at + stride < len(ring_deg) - 1 and ring_deg[at + stride] <= start_deg:
+                at += stride
         # The commonest case by far: the next ray of the same sweep, with a few metres of drift.
         if abs(drift) < 300 and abs(first) < 0.02 and gate_step == 1 and ring_deg[at] == start_deg:
             _in_range(codes[ring_ray[at]], 0.0, 1.0, floor_dbz, dbz[ray, : last_gate + 1])
