@@ -129,7 +129,8 @@ def parse_table(data: bytes, name: str) -> Table:
     rows, lines, comments = _split(re.split(r"\r*\n|\r", text), name)
     filled = [[_is_value(cell) for cell in row] for row in rows[:_SAMPLED_LINES]]
     if not any(map(any, filled)):
-        raise InputError(f"{name}: has no rows of numbers" if rows else f"{name}: is empty")
+        cause = f"has no rows of numbers{_first_misfit(rows, lines)}" if rows else "is empty"
+        raise InputError(f"{name}: {cause}")
     typical = rows[max(range(len(filled)), key=lambda index: (sum(filled[index]), index))]
     first, last = 0, len(rows)
     while first < last and _is_title(rows[first], typical):
@@ -139,7 +140,7 @@ def parse_table(data: bytes, name: str) -> Table:
     titles = [row for row, line in comments if first < last and line < lines[first]] + rows[:first]
     kept = [index for index in range(first, last) if rows[index] not in titles]
     if not kept:
-        raise InputError(f"{name}: has no rows of numbers")
+        raise InputError(f"{name}: has no rows of numbers{_first_misfit(rows, lines)}")
     width = max(len(rows[index]) for index in kept)
     if width * len(kept) > MAX_TABLE_CELLS:
         raise InputError(f"{name}: is over the limit of {MAX_TABLE_CELLS:,} cells")
@@ -246,3 +247,12 @@ def _is_title(row: list[str], typical: list[str]) -> bool:
         for index in words
     )
     return labelled or len(words) > values or (bool(words) and len(row) < len(typical))
+
+
+def _first_misfit(rows: list[list[str]], lines: list[int]) -> str:
+    """Names a cell such as (5.0) or 5.0-, which was probably meant as a number."""
+    for row, line in zip(rows, lines[:_SAMPLED_LINES], strict=False):
+        for cell in row:
+            if re.fullmatch(r"\W?\d[\d.,]*\W?", cell) and number(cell) is None:
+                return f": {quoted(cell)} in line {line} is not a number"
+    return ""

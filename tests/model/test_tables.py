@@ -83,3 +83,10 @@ def test_anything_is_read_or_refused(data):
     except InputError:
         return
     assert table.rows and {len(row) for row in table.rows} == {table.width}
+
+
+@pytest.mark.parametrize("negative", ["(5.0)", "5.0-"])
+def test_an_accountants_negative_is_named(negative):
+    text = "angle;level\n" + f"{negative};{negative}\n" * 3
+    with pytest.raises(InputError, match=r"5\.0.' in line 2 is not a number"):
+        parse_table(text.encode(), "cut.csv")

@@ -124,7 +124,7 @@ def _diagonal(left: Doubles, right: Doubles) -> Doubles:
 def weather_tables(sampling: Sampling) -> WeatherTables:
     half = sampling.length // 2
     times = sampling.times[half:]
-    short, long = sorted(sampling[1:])
+    short, long = sorted(map(float, sampling[1:]))  # to the cache 2 is 2.0, but not to a kernel
     offset = 0.3 / sampling.span
     places = np.arange(math.ceil(math.log1p(0.3 / short / offset) / WIDTH_STEP) + 1)
     # At no width at all the eigenvectors after the first would be arbitrary.
@@ -244,7 +244,7 @@ def clutter_tables(
                 weights -= np.outer(mode, mode @ weights)
                 weights -= np.outer(weights @ mode, mode)
     return ClutterTables(
-        widest,
+        float(widest),
         highest,
         _as_rows(probes.swapaxes(0, 1)[None]),
         _as_rows(folded),
