@@ -141,10 +141,11 @@ class Bench:
         for change in changes:
             load = replace(base, **change)  # type: ignore[arg-type]
             path, rounds = load.write(self.folder / "shape.iwrf"), min(self.rounds, 2)
-            rates = [core.moments_rate(core.make_dwells(load, plain), plain, rounds)] + [
-                load.total_samples / core.file_s([path], settings, rounds, time.process_time)
-                for settings in (plain, whole)
-            ]
+            with core.on_cores(1):
+                rates = [core.moments_rate(core.make_dwells(load, plain), plain, rounds)] + [
+                    load.total_samples / core.file_s([path], settings, rounds, time.process_time)
+                    for settings in (plain, whole)
+                ]
             cells = [load.pulses, load.gates, load.dtype, load.mode]
             yield "| " + " | ".join(map(str, cells + [f"{r / 1e6:,.0f}" for r in rates])) + " |"
 

@@ -61,7 +61,7 @@ def test_small_packet_headers_travel_with_the_samples_uncopied(pulses):
 
 
 def test_a_large_block_is_cut_into_even_messages():
-    block = make_block(2500, 1800, dtype=np.float32)
+    block = make_block(2500, 1650, dtype=np.float32)
     parts = list(in_messages(block))
     assert [len(part.headers) for part in parts] == [834, 834, 832]
     np.testing.assert_array_equal(np.concatenate([p.samples for p in parts]), block.samples)
