@@ -34,7 +34,7 @@ _RAY_PULSES = 50
 _SWEEP_PULSES = 360 * _RAY_PULSES
 _TILTS_DEG = (0.5, 1.5, 2.5, 3.5)
 _BLOCK_PULSES = 10
-_LOOP_PULSES = 20 * _RAY_PULSES  # simulating is slower than the radar, so the samples repeat
+_LOOP_PULSES = 16 * _RAY_PULSES  # simulating is slower than the radar, so the samples repeat
 _SUBSCRIPTIONS = (("ray", "status"), ("ray", "sweep", "status"))
 
 

@@ -1,4 +1,4 @@
-from rtproc.bench.soak import soak
+from rtproc.bench.soak import GATES, _weather, soak
 from tests.service.harness import LIGHT
 
 
@@ -9,3 +9,7 @@ def test_the_soak_accounts_for_every_pulse_and_ray():
     assert [heard.sweeps for heard in result.subscribers] == [0, 1]
     assert all((heard.latency_s > 0).all() for heard in result.subscribers)
     assert "| Losses counted | none |" in result.markdown()
+
+
+def test_the_full_sized_radar_fits_in_a_block():
+    assert _weather(GATES).samples.shape[2] == GATES
