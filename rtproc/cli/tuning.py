@@ -14,6 +14,8 @@ def tune_process() -> None:
     # Imports make objects that live to the end: searching them for cycles only costs time.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    # A ray gives up the interpreter's lock many times, and waits this long to get it back.
+    sys.setswitchinterval(2e-4)
     if sys.platform == "linux":
         _recycle_large_arrays()
 

@@ -69,7 +69,7 @@ class Engine:
         self._sinks = sinks
         threads = settings.compute.threads or threads or min(cores(), 8)
         self._ray_workers = Workers("rays", threads, depth=2)
-        self._sweep_worker = Workers("sweeps", 1, depth=1)
+        self._sweep_worker = Workers("sweeps", 1, depth=1, urgent=False)
         self.stats.queue_depths = lambda: {
             "batches": self._ray_workers.depth,
             "sweeps": self._sweep_worker.depth,

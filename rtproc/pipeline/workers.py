@@ -1,11 +1,20 @@
 """Threads that run jobs side by side, yet pass through named sections in submission order."""
 
+import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 Job = Callable[["Ticket"], None]
+
+
+def give_way() -> None:
+    """Lowers this thread's priority, so that rays do not wait for work on whole sweeps."""
+    if sys.platform == "linux":  # elsewhere a priority is the whole process's
+        with suppress(OSError):
+            os.nice(10)
 
 
 class Ticket:
@@ -56,7 +65,8 @@ class Workers:
     so there are spare threads, to which it lends its core.
     """
 
-    def __init__(self, name: str, cores: int, depth: int) -> None:
+    def __init__(self, name: str, cores: int, depth: int, urgent: bool = True) -> None:
+        self._urgent = urgent
         self._cores = threading.Semaphore(cores)
         self._jobs: queue.Queue[tuple[Job, Ticket] | None] = queue.Queue(depth)
         self._changed = threading.Condition()
@@ -93,6 +103,8 @@ class Workers:
         self._threads = []
 
     def _work(self) -> None:
+        if not self._urgent:
+            give_way()
         while (item := self._jobs.get()) is not None:
             job, ticket = item
             try:

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from rtproc.model.rays import Sweep
+from rtproc.pipeline.workers import give_way
 
 log = logging.getLogger("rtproc.service")
 
@@ -52,6 +53,7 @@ class Backlog:
         self._thread.join()
 
     def _work(self) -> None:
+        give_way()
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._jobs or self._closing)
