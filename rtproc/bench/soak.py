@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -33,7 +34,7 @@ _EPOCH_NS = 1_700_000_000 * 10**9  # makes the monotonic clock read like a date
 _RAY_PULSES = 50
 _SWEEP_PULSES = 360 * _RAY_PULSES
 _TILTS_DEG = (0.5, 1.5, 2.5, 3.5)
-_BLOCK_PULSES = 10
+_BLOCK_PULSES = 5
 _LOOP_PULSES = 16 * _RAY_PULSES  # simulating is slower than the radar, so the samples repeat
 _SUBSCRIPTIONS = (("ray", "status"), ("ray", "sweep", "status"))
 
@@ -100,6 +101,7 @@ def soak(
         service, input_, publish = stack.enter_context(_serve(folder, overrides))
         listeners = [stack.enter_context(_listener(publish, topics)) for topics in _SUBSCRIPTIONS]
         sender = stack.enter_context(Sender(input_, live=True, name="soak"))
+        cleaner = stack.enter_context(ThreadPoolExecutor(1))
         sender.wait_connected()
         memory_mb, cpu_before_s = [], _usage(service.pid)[1]
         for index, block in enumerate(itertools.islice(_live(loop), blocks)):
@@ -110,7 +112,7 @@ def soak(
                 memory_mb.append(_usage(service.pid)[0])
                 progress(index, blocks)
                 for written in folder.glob("[!.]*.nc"):
-                    written.unlink()
+                    cleaner.submit(written.unlink, missing_ok=True)  # it would hold up the radar
         cpu_s = _usage(service.pid)[1] - cpu_before_s
         sender.finish(600)
         service.terminate()  # it publishes a last status

@@ -27,4 +27,4 @@ def _recycle_large_arrays() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 192 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 2**30)

@@ -270,4 +270,12 @@ def cost_at(
     step = look(x, found.energy, order, model, noise, floor, -1.0, weather, clutter.modes, work)
     needed, cost = choose_order(work.excess, order, len(x) // ROWS, step.unit, clutter)
     # `look` charges for the noise that is absent, but that is not missed in the clutter's modes.
-    return step.cost + cost - len(x) // ROWS * (needed - 1) * (1 - model.noise / step.unit)
+    # It was charged only for the share of each mode that lies outside the weather.
+    taken, inside = min(needed - 1, order), full(0)
+    for j in range(taken):
+        for parity in range(2):
+            for k in range(0, step.formed, WIDTH):
+                mode, gain = get(work.whitened, (j, parity, k)), get(work.gains, (0, parity, k))
+                inside += mode * mode * gain * (1 - gain)
+    spared = needed - 1 - total(inside)
+    return step.cost + cost - len(x) // ROWS * spared * (1 - model.noise / step.unit)

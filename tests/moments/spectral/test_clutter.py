@@ -39,6 +39,16 @@ def velocity_errors(rays, truth):
     return (rays["VRADH"] - truth.velocity + nyquist) % (2 * nyquist) - nyquist
 
 
+def test_strong_weather_is_filtered_no_more_often_than_weak():
+    weak, strong = (
+        accuracy_clutter.alone([accuracy_clutter.weather(snr_db, 0)], 10) for snr_db in (20, 55)
+    )
+    share = weak.share(Flag.CLUTTER_FILTERED)
+    sd = (2 * share / 5000) ** 0.5
+    # Gates follow their neighbours, which at most doubles the scatter.
+    assert strong.share(Flag.CLUTTER_FILTERED) < share + 3 * 2 * sd
+
+
 def test_clutter_near_the_noise_is_not_left_as_weather():
     """No more than gating lets through of noise alone."""
     assert accuracy_clutter.alone([accuracy_clutter.clutter(1)], 20).kept < 0.002
