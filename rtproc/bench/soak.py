@@ -34,8 +34,9 @@ _EPOCH_NS = 1_700_000_000 * 10**9  # makes the monotonic clock read like a date
 _RAY_PULSES = 50
 _SWEEP_PULSES = 360 * _RAY_PULSES
 _TILTS_DEG = (0.5, 1.5, 2.5, 3.5)
-_BLOCK_PULSES = 5
-_LOOP_PULSES = 16 * _RAY_PULSES  # simulating is slower than the radar, so the samples repeat
+_BLOCK_PULSES = 7  # so that rays end at every place in a block
+_AHEAD_PULSES = 2  # a ray needs these to know that it has ended
+_LOOP_PULSES = 14 * _RAY_PULSES  # simulating is slower than the radar, so the samples repeat
 _SUBSCRIPTIONS = (("ray", "status"), ("ray", "sweep", "status"))
 
 
@@ -43,7 +44,7 @@ _SUBSCRIPTIONS = (("ray", "status"), ("ray", "sweep", "status"))
 class Heard:
     """What one subscriber got."""
 
-    latency_s: NDArray[np.float64]  # of each ray, from its last pulse
+    latency_s: NDArray[np.float64]  # of each ray, from the last pulse that it needs
     sweeps: int
     lost: int
     status: dict[str, Any]  # the last one
@@ -82,7 +83,7 @@ class Soak:
             rows[f"Subscriber to {', '.join(topics)}"] = (
                 f"{len(heard.latency_s):,} rays, {heard.sweeps} sweeps, {heard.lost} messages "
                 f"lost; latency {' / '.join(f'{value:.0f}' for value in latency_ms)} ms "
-                "(median / 90% / 99% / worst)"
+                f"(median / 90% / 99% / worst); {np.mean(heard.latency_s < 0.05):.1%} within 50 ms"
             )
         return "\n".join(["| | |", "|---|---|", *(f"| {k} | {v} |" for k, v in rows.items())])
 
@@ -205,7 +206,8 @@ def _listen(endpoint: str, topics: Sequence[str], pipe: Connection) -> None:
             elif isinstance(item, Rays):
                 ray = item.headers[0]
                 last_pulse_ns = int(ray["time_ns"]) + (int(ray["pulses"]) - 1) * _PRT_NS // 2
-                latency_s.append((time.monotonic_ns() + _EPOCH_NS - last_pulse_ns) / 1e9)
+                needed_ns = last_pulse_ns + _AHEAD_PULSES * _PRT_NS
+                latency_s.append((time.monotonic_ns() + _EPOCH_NS - needed_ns) / 1e9)
             elif isinstance(item, dict):
                 status = item
         pipe.send(Heard(np.array(latency_s or [np.nan]), sweeps, stream.lost.total(), status))

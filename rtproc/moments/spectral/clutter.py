@@ -33,6 +33,8 @@ SUSPECT = 4.0  # power at zero velocity over that beside it
 SUSPECT_POLARIMETRIC = 9.0  # the same for the 2 by 2 covariances, as the trace of their ratio
 LEFT_IN = 0.15  # a mode stays if its clutter is below this share of its weather and noise
 USUAL_WIDTH = 4.5  # of weather, in units of the widest clutter
+_PLAINLY_WIDE = 2.8  # in the same units
+_USUAL_EXCESS = 1.5  # of power in the first modes, over what that weather gives on average
 
 
 class Separation(NamedTuple):
@@ -55,8 +57,8 @@ def detectable(noise: float, samples: float) -> float:
 
 
 @inlined
-def suspicion(x: Floats, clutter: ClutterTables, noise: float, work: Work) -> float:
-    """Above 1 if zero velocity stands out from its neighbours, in power or in polarimetry."""
+def suspicion(x: Floats, clutter: ClutterTables, noise: float, work: Work) -> tuple[float, float]:
+    """Above 1 if zero velocity stands out from its neighbours: in power, and in polarimetry."""
     y = work.components
     hh = vv = real = imag = sides = full(0)
     for row in range(0, len(x), ROWS):
@@ -79,7 +81,7 @@ def suspicion(x: Floats, clutter: ClutterTables, noise: float, work: Work) -> fl
     trace = (h0 * v1 + v0 * h1 - 2 * (real0 * real1 + imag0 * imag1)) / (
         h1 * v1 - real1 * real1 - imag1 * imag1
     )
-    return max(0.5 * (h0 + v0) / (beside * SUSPECT), 4 * trace / SUSPECT_POLARIMETRIC)
+    return 0.5 * (h0 + v0) / (beside * SUSPECT), 4 * trace / SUSPECT_POLARIMETRIC
 
 
 @inlined
@@ -92,6 +94,20 @@ def reach(model: Model, weather: WeatherTables) -> float:
 @inlined
 def is_clutter_like(model: Model, weather: WeatherTables, widest: float) -> bool:
     return reach(model, weather) < widest
+
+
+@part
+def is_wide_weather(
+    x: Floats, noise: float, weather: WeatherTables, clutter: ClutterTables, work: Work
+) -> bool:
+    """One wide spectrum explains the power at zero velocity. Far cheaper than `separate`."""
+    guess, half = first_guess(x, weather, noise, 1.0), weather.half
+    if not width_at(weather, guess.place) > _PLAINLY_WIDE * clutter.widest:
+        return False
+    set_order(x, clutter.modes, half, 0, LOWEST_ORDER, work.amounts)
+    look(x, energy_of(x, half), LOWEST_ORDER, guess, noise, 0.0, -1.0, weather, clutter.modes, work)
+    set_order(x, clutter.modes, half, LOWEST_ORDER, 0, work.amounts)
+    return 0.5 * (work.excess[0, 0] + work.excess[0, 1]) < _USUAL_EXCESS
 
 
 @part

@@ -11,6 +11,7 @@ from rtproc.moments.series import HV, HX, PLANES, POWER_H, POWER_HX, POWER_VX, V
 from rtproc.moments.spectral.clutter import (
     cost_at,
     detectable,
+    is_wide_weather,
     minor_channel_score,
     reach,
     separate,
@@ -46,6 +47,7 @@ from rtproc.moments.spectral.verdict import (
 )
 
 _WEAK_NOISE_SHARE = 0.15  # of a gate's power
+_SPIKE = 10.0  # so much suspicion is not chance
 
 
 @part
@@ -92,7 +94,12 @@ def refine_gates(
         level = noise_h + noise_v
         if not 1e-6 < energy < 1e6 * count:
             continue
-        suspect = plan.filter_all or (plan.detect and suspicion(x, clutter, level, work) > 1)
+        suspect = plan.filter_all
+        if plan.detect and not suspect:
+            by_power, by_polarimetry = suspicion(x, clutter, level, work)
+            suspect = by_power > 1 or by_polarimetry > 1
+            if suspect and by_polarimetry < by_power < _SPIKE:
+                suspect = not is_wide_weather(x, level, weather, clutter, work)
         if not (suspect or plan.fit):
             continue
 
