@@ -120,8 +120,8 @@ def refine_gates(
                 floor_h, floor_v, _ = far_floor(x, guess.doppler, weather, work)
                 guess = first_guess(x, weather, min(floor_h + floor_v, 0.9 * guess.power), 1.0)
             # A weak echo's likelihood is so flat that a short step can be far from the top.
-            exact = EXACT if level < _WEAK_NOISE_SHARE else 0.1 * EXACT
-            alone = fit_weather(x, energy, guess, exact if suspect else near, weather, work)
+            last = 0.1 * EXACT if level > _WEAK_NOISE_SHARE else EXACT if suspect else near
+            alone = fit_weather(x, energy, guess, last, weather, work)
             if plan.fit:
                 plain = (
                     planes[d, POWER_H, gate] / unit - noise_h,

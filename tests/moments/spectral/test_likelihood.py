@@ -90,3 +90,9 @@ def test_spectrum_peaks_at_the_velocity_and_holds_the_power(mode, stagger, veloc
     assert np.mean(noise) == pytest.approx(1, abs=0.2)
     with pytest.raises(InputError, match="no gate 42"):
         doppler_spectrum(dwells, 0, 42)
+
+
+def test_width_at_the_noise_is_less_biased_than_lroses():
+    truth = weather(0)
+    fitted, _ = fitted_and_plain([truth], truth, 8)
+    assert abs(fitted.bias("WRADH")) < 0.24
