@@ -103,7 +103,8 @@ def _free(rays: int) -> Rows:
             dwells = dwells_with([truth], rays, mode=mode)
             found, plain = (outcome(dwells, truth, {"clutter.mode": m}) for m in ("auto", "off"))
             lost_db = plain.bias("DBZH") - found.bias("DBZH")
-            cells.append(f"{lost_db:.2f} dB, {found.share(Flag.CLUTTER_FILTERED):.1%}")
+            lost = "all" if lost_db > 20 else f"{lost_db:.2f} dB"
+            cells.append(f"{lost}, {found.share(Flag.CLUTTER_FILTERED):.1%}")
         yield [label, *cells]
 
 

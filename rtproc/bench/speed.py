@@ -9,6 +9,7 @@ import shutil
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from rtproc.moments.device import Kernels, choose_device
 from rtproc.pipeline.engine import cores
 
 BASELINE = "Covariances in plain numpy"
+_KERNEL = "Covariances and moments"
 _CPU = "compute.device=cpu"
 _TILTS = 4
 _LINUX = hasattr(os, "sched_setaffinity")
@@ -52,15 +54,22 @@ class Bench:
         plain, whole = self._settings(*core.PLAIN), self._settings()
         samples, rounds = self.workload.total_samples, self.rounds
         batches = core.make_dwells(self.workload, plain)
-        yield Rate("Just reading the samples", core.reading_rate(batches, 2 * rounds), False)
-        yield Rate(BASELINE, core.numpy_rate(batches, rounds), False)
-        yield Rate("Covariances and moments", core.moments_rate(batches, plain, 2 * rounds))
-        del batches
-
-        if peers.radarkit:  # it holds all samples in memory, so it gets only those above
+        measures = {
+            "Just reading the samples": lambda: core.reading_rate(batches, rounds),
+            BASELINE: lambda: core.numpy_rate(batches, 1),
+            _KERNEL: lambda: core.moments_rate(batches, plain, rounds),
+        }
+        if command := peers.radarkit:  # it holds all samples in memory, so it gets only these
             sweep = self.workload.write(self.folder / "volume.iwrf")
-            rate = commands.peer_kernel_rate(peers.radarkit, sweep)
-            yield Rate("RadarKit: pulse pair kernel", rate, False)
+            measures["RadarKit: pulse pair kernel"] = partial(
+                commands.peer_kernel_rate, command, sweep
+            )
+        # In turns, since a shared computer's speed drifts for longer than one of these takes.
+        turns = [[measure() for measure in measures.values()] for _ in range(rounds**2)]
+        for name, found in zip(measures, zip(*turns, strict=True), strict=True):
+            yield Rate(name, max(found), name == _KERNEL)
+        batches.clear()
+
         volume = self.workload.write(self.folder / "volume.iwrf", _TILTS * self.workload.dwells)
         samples, short = _TILTS * samples, self._short()
         for name, settings, peer, peer_name in (

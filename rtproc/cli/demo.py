@@ -60,7 +60,7 @@ def _run(settings: "Settings", seconds: float, watched: bool, output: Path) -> N
     from rtproc.wire.sender import Sender
     from rtproc.wire.subscriber import subscribe
 
-    print("Starting the service. The first run compiles its kernels, which takes a minute or two.")
+    print("Starting the service. The first run compiles its kernels, which takes a few minutes.")
     sys.stdout.flush()
     watcher = _Watcher(output, prunes=seconds == math.inf)
     stop = threading.Event()
