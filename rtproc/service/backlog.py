@@ -17,7 +17,8 @@ def sweep_bytes(sweep: Sweep) -> int:
 
 
 class Backlog:
-    def __init__(self, name: str, limit_bytes: int) -> None:
+    def __init__(self, name: str, limit_bytes: int, urgent: bool = False) -> None:
+        self._urgent = urgent
         self._limit_bytes = limit_bytes
         self._changed = threading.Condition()
         self._jobs: deque[tuple[Callable[[], None], int]] = deque()  # the first one is running
@@ -53,7 +54,8 @@ class Backlog:
         self._thread.join()
 
     def _work(self) -> None:
-        give_way()
+        if not self._urgent:
+            give_way()
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._jobs or self._closing)

@@ -8,9 +8,9 @@ from rtproc.service.backlog import Backlog
 class Outlet:
     """A way out of the service, with a thread of its own for whatever is slow."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, urgent: bool = False) -> None:
         self.name = name
-        self.backlog = Backlog(name, 256 * 2**20)
+        self.backlog = Backlog(name, 256 * 2**20, urgent)
         self.live = False  # the driver cannot wait, so a full backlog drops
         self.problem: str | None = None  # why health is bad
 

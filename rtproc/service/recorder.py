@@ -121,7 +121,7 @@ class _WholeWrites(io.FileIO):
 
 class Recorder(Outlet):
     def __init__(self, settings: Settings, stats: Stats) -> None:
-        super().__init__("recording")
+        super().__init__("recording", urgent=True)  # it must go on under overload
         self._settings, self._stats = settings.recording, stats
         self._tape: _Tape | None = None
         self._retry_at_s = 0.0
