@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.bench.accuracy_moments import LROSE
+from rtproc.bench.accuracy_moments import FIELDS, LROSE
+from rtproc.bench.accuracy_receiver import PULSE_PAIR
 from rtproc.bench.dwells import PLAIN, cut_dwells, moments_of
-from rtproc.bench.trials import MODES, PULSE_PAIR, Outcome, cell, dwells_with, outcome, weather
+from rtproc.bench.trials import MODES, Outcome, cell, dwells_with, outcome, weather
 from rtproc.model.flags import Flag
 from rtproc.model.pulses import PulseBlock, pulse_headers
 from rtproc.model.rays import Dwells
@@ -18,7 +19,6 @@ from rtproc.model.stream import Mode, Radar, StreamInfo
 from rtproc.model.tables import markdown
 from rtproc.simulation.echo import Echo, shaped
 
-FIELDS = ("DBZH", "VRADH", "WRADH", "ZDR", "PHIDP", "RHOHV")
 ESTIMATORS = ("pulse-pair", "auto", "likelihood")
 Rows = Iterator[list[str]]
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.bench import accuracy_moments
 from rtproc.bench.dwells import moments_of, simulated_dwells
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Dwells, Rays
@@ -14,11 +15,10 @@ from rtproc.simulation.echo import Echo
 
 GATES, QUIET_GATES = 500, 100  # of a ray: the echo, then noise alone for the noise estimate
 MODES = {"simultaneous": "simultaneous", "alternate": "alternate-co", "single": "single-h"}
-PULSE_PAIR = {"moments.estimator": "pulse-pair", "clutter.mode": "off"}
 
 
 def weather(snr_db: float = 20, velocity_m_s: Any = 10, width_m_s: float = 2) -> Echo:
-    return Echo(snr_db, None, velocity_m_s, width_m_s, zdr_db=1.5, phidp_deg=30, rhohv=0.98)
+    return replace(accuracy_moments.weather(snr_db, width_m_s), velocity_m_s=velocity_m_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +86,7 @@ def dwells_with(echoes: Sequence[Echo], rays: int, **options: Any) -> Dwells:
 
 def outcome(dwells: Dwells, truth: Echo, settings: dict[str, Any] | None = None) -> Outcome:
     """With the default settings, but that the simulated path has no gas."""
-    settings = {"propagation.gas_attenuation": False} | (settings or {})
-    return Outcome(moments_of(dwells, settings), truth)
+    return Outcome(moments_of(dwells, accuracy_moments.DEFAULT | (settings or {})), truth)
 
 
 def cell(value: float, form: str = ".2f") -> str:
