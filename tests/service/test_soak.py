@@ -8,6 +8,8 @@ def test_the_soak_accounts_for_every_pulse_and_ray():
     assert [len(heard.latency_s) for heard in result.subscribers] == [21, 21]
     assert [heard.sweeps for heard in result.subscribers] == [0, 1]
     assert all((heard.latency_s[:-1] > 0).all() for heard in result.subscribers)
+    # The stream's end closes the last ray, which so needs no pulse beyond its own.
+    assert all(heard.latency_s[-1] > -0.002 for heard in result.subscribers)
     assert "| Losses counted | none |" in result.markdown()
 
 
