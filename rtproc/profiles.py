@@ -24,6 +24,14 @@ def plane(rays: Rays, name: str) -> Floats:
     return np.array(values, np.float32, order="C")
 
 
+def rows(rays: Rays, *names: str) -> Floats:
+    """The first of these fields that the rays have; else one ray of NaN that stands for all."""
+    for name in names:
+        if name in rays.fields:
+            return np.asarray(rays[name], np.float32)
+    return np.full((1, rays.gates), np.nan, np.float32)
+
+
 def gate_length_km(rays: Rays) -> float:
     return max(rays.info.stream.gate_spacing_m, 1.0) / 1000
 

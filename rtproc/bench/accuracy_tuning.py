@@ -20,7 +20,6 @@ from rtproc.bench.trials import GATES, Outcome, dwells_with, outcome, weather
 from rtproc.model.settings.load import make_settings
 from rtproc.model.stages import Context
 from rtproc.moments import tuning
-from rtproc.moments.calibration import constants_of
 from rtproc.moments.fields import Moments
 from rtproc.moments.stage import MomentStage
 from rtproc.moments.standard_errors import NAMES, Echo, standard_errors
@@ -62,8 +61,7 @@ def simulated_cases(rays: int, quick: bool) -> Iterator[Case]:
         batch = dwells_with([truth], rays, mode=mode, pulses=pulses, seed=seed)
         stage = MomentStage(settings)
         estimate = stage.measure(batch, Context())
-        constants = constants_of(settings, batch.info.stream, estimate.scheme)
-        moments = Moments(estimate, constants, settings.thresholds)
+        moments = Moments(stage.censored(replace(estimate)))
         rays_made = stage.finish(estimate, Context())
         rays_made["VRADH"][abs(rays_made["VRADH"] - 10) > 20] = np.nan  # no SD covers a wrong fold
         label = f"{mode}, {estimator}, {pulses} pulses, {snr_db} dB, {width_m_s} m/s"

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtproc.echo import kinds, shapes
-from rtproc.echo.bright_band import beam_height_m
 from rtproc.echo.hydrometeors import hydrometeors
-from rtproc.echo.kinds import Heights, ramp, rows
+from rtproc.echo.kinds import Heights, Values, ramp
 from rtproc.echo.melting import LOWEST_M, Layer, Melting
 from rtproc.echo.precipitation import Means, not_precipitation
+from rtproc.kernels.fusion import fused
 from rtproc.model.flags import Flag
 from rtproc.model.geometry import wrap
 from rtproc.model.pulses import ScanMode
@@ -18,8 +18,9 @@ from rtproc.model.rays import Floats, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.phase import bands
-from rtproc.profiles import gate_length_km, half_window, kernel, running_mean
+from rtproc.profiles import gate_length_km, half_window, plane, rows
 from rtproc.quality.confidence import beamwidth_deg
+from rtproc.windows import window_mean
 
 _USUAL_NOISE_DBZ, _HIGHEST_NOISE_DBZ = -35.0, -15.0  # at 1 km
 _NOISE_LOSS = 0.5  # of the noise's share: RHOHV that is corrected for noise still scatters with it
@@ -61,9 +62,7 @@ class EchoStage:
                 "no melting layer was seen, so some precipitation is of unknown class, and RATE "
                 "takes it for rain (set rain.melting_height_m)"
             )
-        flags = sweep["FLAGS"] & ~np.uint32(Flag.HAIL | Flag.MELTING_LAYER)
-        flags |= (classes == kinds.HAIL) * np.uint32(Flag.HAIL)
-        flags |= (classes == kinds.MELTING) * np.uint32(Flag.MELTING_LAYER)
+        flags = _flags(sweep["FLAGS"], classes)
         limits_m = [None if layer.bottom_m == LOWEST_M else layer.bottom_m, layer.top_m]
         return dataclasses.replace(
             sweep,
@@ -72,25 +71,21 @@ class EchoStage:
         )
 
     def _classes(self, sweep: Sweep, layer: Layer, offset_db: float) -> Floats:
-        stream, dbzh = sweep.info.stream, rows(sweep, "DBZH")
+        stream, dbzh = sweep.info.stream, plane(sweep, "DBZH")
         heights = Heights(
-            beam_height_m(np.nan_to_num(sweep.headers["elevation_deg"]), sweep.range_m),
+            sweep.range_m.astype(np.float32),
+            np.nan_to_num(sweep.headers["elevation_deg"])[:, None],
             (abs(sweep.range_m) * np.radians(beamwidth_deg(stream)) / 2).astype(np.float32),
             float(layer.bottom_m),
             float(layer.top_m),
-            layer.located,
-            layer.stratiform,
+            *(np.array([each], bool) for each in (layer.located, layer.stratiform)),
         )
         noise_dbz = _noise_dbz(sweep)
-        noise_share = noise_dbz - dbzh if "SNRH" not in sweep.fields else -rows(sweep, "SNRH")
-        np.clip(noise_share, -100, 3, out=noise_share)
-        noise_share *= np.float32(np.log(10) / 10)
-        np.exp(noise_share, out=noise_share)
-        dbz, zdr_db, rhohv = _means(
+        means = _means(
             rows(sweep, "DBZH_CORR", "DBZH"), rows(sweep, "ZDR_CORR", "ZDR"), rows(sweep, "RHOHV"),
-            rows(sweep, "NBF_XI"), noise_share, offset_db, max(half_window(sweep, 1.2), 2),
+            rows(sweep, "NBF_XI"), sweep["SNRH"] if "SNRH" in sweep.fields else dbzh - noise_dbz,
+            float(offset_db), max(half_window(sweep, 1.2), 2),
         )  # fmt: skip
-        means = Means(dbz, zdr_db, rhohv, noise_share)
 
         system_deg = sweep.headers["system_phidp_deg"].astype(np.float32)
         if bands.system_phase_is_stated(stream):
@@ -99,9 +94,7 @@ class EchoStage:
         settled_m = max(self._settings.phase.min_range_m or 0.0, _RECOVERY_M)
         others = not_precipitation(sweep, means, heights, system_deg, period_deg, settled_m)
         points = shapes.point_targets(dbzh, noise_dbz, gate_length_km(sweep))
-        aloft = (heights.axis_m - heights.half_beam_m)[points] > 1000
-        others[points] = np.where(aloft, kinds.OTHER, kinds.CLUTTER)
-        others[shapes.spokes(sweep, dbzh)] = kinds.OTHER
+        others = _with_shapes(others, points, shapes.spokes(sweep, dbzh), heights)
         return hydrometeors(sweep, means, heights, others)
 
     def _borrow(self, sweep: Sweep, classes: Floats) -> bool:
@@ -139,42 +132,34 @@ def _noise_dbz(sweep: Sweep) -> Floats:
     return spreading_db + np.float32(noise_dbz)
 
 
-@kernel
+@fused
 def _means(
-    dbz: Floats,
-    zdr_db: Floats,
-    rhohv: Floats,
-    xi: Floats,
-    noise_share: Floats,
-    offset_db: float,
+    dbz: Floats, zdr_db: Floats, rhohv: Floats, xi: Floats, snr_db: Floats, offset_db: float,
     half: int,
-) -> tuple[Floats, Floats, Floats]:
-    """See `Means`. `noise_share` comes as noise over signal, and is changed in place."""
-    z, zdr, rho = np.empty_like(dbz), np.empty_like(dbz), np.empty_like(dbz)
-    gates = dbz.shape[1]
-    for ray in range(len(dbz)):
-        own_zdr, own_rhohv, own_xi = (
-            zdr_db[ray % len(zdr_db)],
-            rhohv[ray % len(rhohv)],
-            xi[ray % len(xi)],
-        )
-        for gate in range(gates):
-            blank = np.float32(0) * dbz[ray, gate]  # some files keep the noise beside an echo
-            zdr[ray, gate] = own_zdr[gate] + blank
-            rho[ray, gate] = (np.float32(1) if own_rhohv[gate] > 1 else own_rhohv[gate]) + blank
-            noise_share[ray, gate] /= 1 + noise_share[ray, gate]
-        mean_z, share = (
-            running_mean(dbz[ray], half // 2, 1),
-            running_mean(noise_share[ray], half, 1),
-        )
-        mean_zdr, mean_rhohv = running_mean(zdr[ray], half, 1), running_mean(rho[ray], half, 1)
-        for gate in range(gates):
-            noise_share[ray, gate] = share[gate] if share[gate] > 0 else 0
-            valley = ramp(own_xi[gate], _BAND_XI, _VALLEY_XI)
-            filling = 1 - valley * (1 - max(own_xi[gate], _LEAST_XI)) if valley else 1.0
-            z[ray, gate] = mean_z[gate] + np.float32(0) * dbz[ray, gate]
-            zdr[ray, gate] = mean_zdr[gate] - offset_db
-            rho[ray, gate] = mean_rhohv[gate] / (
-                filling * (1 - _NOISE_LOSS * noise_share[ray, gate])
-            )
-    return z, zdr, rho
+) -> Means:  # fmt: skip
+    blank = 0 * dbz  # some files keep the noise beside an echo
+    snr = np.exp(np.clip(snr_db, -3, 100) * (np.log(10) / 10))
+    noise_share = np.fmax(window_mean(1 / (1 + snr), half), 0)
+    filling = 1 - ramp(xi, _BAND_XI, _VALLEY_XI) * (1 - np.fmax(np.fmin(xi, 1), _LEAST_XI))
+    return Means(
+        window_mean(dbz, half // 2) + blank,
+        window_mean(zdr_db + blank, half) - offset_db,
+        window_mean(np.minimum(rhohv, 1) + blank, half)
+        / (filling * (1 - _NOISE_LOSS * noise_share)),
+        noise_share,
+    )
+
+
+@fused
+def _with_shapes(others: Floats, is_point: Values, is_spoke: Values, heights: Heights) -> Floats:
+    is_aloft = heights.axis_m - heights.half_beam_m > 1000
+    return np.select(
+        [is_spoke | (is_point & is_aloft), is_point], [kinds.OTHER, kinds.CLUTTER], others
+    )
+
+
+@fused
+def _flags(flags: Values, classes: Floats) -> Values:
+    flags = flags & ~np.uint32(Flag.HAIL | Flag.MELTING_LAYER)
+    flags |= (classes == kinds.HAIL) * np.uint32(Flag.HAIL)
+    return flags | (classes == kinds.MELTING) * np.uint32(Flag.MELTING_LAYER)

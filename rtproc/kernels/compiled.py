@@ -52,6 +52,14 @@ def part_of_kernels(function: Any, **options: Any) -> Any:
     return compiled
 
 
+@functools.cache
+def cache_folder() -> str:
+    """Where numba keeps this package's kernels; empty if there is no folder to write to."""
+    with suppress(RuntimeError, OSError):
+        return str(FunctionCache(cached_kernel).cache_path)
+    return ""
+
+
 class _Kernel(CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:

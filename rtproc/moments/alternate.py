@@ -15,9 +15,10 @@ from rtproc.model.geometry import wrap
 from rtproc.model.rays import Floats
 from rtproc.moments import tuning
 from rtproc.moments.covariance import Covariances, Noise, Values, allow_nan
-from rtproc.moments.gates import Mask, abs2, nan_unless, window_sum
+from rtproc.moments.gates import Mask, abs2, nan_unless
 from rtproc.moments.pulse_pair import argument, lag_correlation, pooled_r1
 from rtproc.moments.pulse_pair import rhohv as gate_rhohv
+from rtproc.windows import window_sum
 
 _wrap = scalar_kernel(wrap)
 

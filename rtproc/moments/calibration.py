@@ -27,7 +27,7 @@ class Constants:
     phidp_factor: int  # ΦDP over arg Rhv
     system_phidp_deg: float | None
     m_per_rad: float  # how far an echo recedes while its phase rises by a radian; NaN if unknown
-    corrects_gas: bool
+    gas_factor: float  # of `gas.band_factor`; 0 if gas is not corrected for
 
 
 def constants_of(settings: Settings, stream: StreamInfo, scheme: Scheme) -> Constants:
@@ -47,7 +47,8 @@ def constants_of(settings: Settings, stream: StreamInfo, scheme: Scheme) -> Cons
         phidp_factor=-phidp_factor if radar.swap_iq != radar.flip_phidp else phidp_factor,
         system_phidp_deg=given.system_phidp_deg,
         m_per_rad=sign * (stream.radar.wavelength_m or math.nan) / (4 * math.pi),
-        corrects_gas=settings.propagation.gas_attenuation,
+        gas_factor=settings.propagation.gas_attenuation
+        * gas.band_factor(stream.radar.wavelength_m),
     )
 
 
@@ -63,14 +64,10 @@ def _radar_constant_db(stream: StreamInfo, letter: str) -> float:
     return float(base_dbz - noise_dbm + given.dbz_correction_db)
 
 
-def path_loss_db(
-    range_m: Values, elevation_deg: Values, wavelength_m: float | None, with_gas: bool
-) -> Values:
+def path_loss_db(range_m: Values, elevation_deg: Values, gas_factor: float) -> Values:
     """What reflectivity adds to a power, beside the radar constant: 20 log10(r / 1 km), and gas."""
     spreading_db = 2 * decibels(positive(range_m / np.float32(1000)))
-    if not with_gas:
-        return spreading_db
-    return spreading_db + gas.gas_attenuation_db(range_m, elevation_deg, wavelength_m)
+    return spreading_db + gas.gas_loss_db(range_m, elevation_deg, gas_factor)
 
 
 def available_fields(

@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtproc.kernels.fusion import fused
 from rtproc.kernels.series import Scheme
 from rtproc.model.flags import Flag
-from rtproc.model.rays import NoiseSource, PrtMode
+from rtproc.model.rays import PrtMode
 from rtproc.model.settings.moments import ThresholdSettings
 from rtproc.moments import tuning
-from rtproc.moments.covariance import Covariances, Estimate, Noise, Values, allow_nan
-from rtproc.moments.gates import Mask, has, independent_lag, mark, nan_unless, places, side_means
+from rtproc.moments.covariance import Covariances, Noise, Signals, Values, allow_nan
+from rtproc.moments.gates import Mask, flagged, has, nan_unless
 from rtproc.moments.pulse_pair import pooled_r1
 from rtproc.moments.staggered import pooled_long_r1
+from rtproc.windows import over_run, side_means
 
 FALSE_ALARM_RATE = 1e-3  # of each test, before speckle is removed
 _FALSE_ALARM_SIGMAS = 3.1  # the same
@@ -32,6 +34,7 @@ class Kept(NamedTuple):
     echo: Mask  # reflectivity and polarimetry
     doppler: Mask  # velocity and width
     total: Mask  # DBTH, which keeps the gates that held only clutter
+    flags: Values  # with the reasons for what is not kept
 
 
 def lag_pairs(scheme: Scheme, samples: Values) -> Values:
@@ -125,95 +128,80 @@ def _quantile(mean: Values, variance: Values, third: Values) -> Values:
     return mean + z * variance**0.5 + third / variance * (z * z - 1) / 6
 
 
-@allow_nan
-def is_detected(estimate: Estimate) -> Mask:
+@fused
+def is_detected(signals: Signals) -> Mask:
     """Echo that noise seldom mimics.
 
     A stated noise level may be out of date. Near it, and where there is none, coherence alone must
     show the echo.
     """
-    noise, scheme = estimate.noise, estimate.scheme
+    noise, scheme = signals.noise, signals.scheme
     is_known = (noise.h > 0) & ((noise.v > 0) | (not scheme.is_dual_pol))
-    if not is_known.all():
-        noise = Noise(np.where(is_known, noise.h, 1), np.where(is_known, noise.v, 1))
-    power, coherent = coherency_sum(estimate.cov, noise, scheme)
-    of_sum, of_ratio = coherency_thresholds(scheme, estimate.samples)
+    noise = Noise(np.where(is_known, noise.h, 1), np.where(is_known, noise.v, 1))
+    power, coherent = coherency_sum(signals.cov, noise, scheme)
+    of_sum, of_ratio = coherency_thresholds(scheme, signals.samples)
     total = power + coherent
-    detected = total > of_sum * tuning.NOISE_MARGIN * is_known
-    is_stated = estimate.headers["noise_source"][:, None] == NoiseSource.CALIBRATION
-    if (is_stated | ~is_known).any():
-        margin = np.where(is_known, np.where(is_stated, tuning.STATED_NOISE_MARGIN, 0), np.inf)
-        detected &= (total > of_sum * margin.astype(np.float32)) | (coherent > of_ratio * power)
-    return detected
+    margin = np.where(is_known, signals.is_noise_stated * tuning.STATED_NOISE_MARGIN, np.inf)
+    is_sure = (total > of_sum * margin) | (coherent > of_ratio * power)
+    return (total > of_sum * tuning.NOISE_MARGIN * is_known) & is_sure
 
 
 def speckle(kept: Mask, longest: int) -> Mask:
     """The runs along the ray that are no longer than `longest`."""
-    gates = kept.shape[1] - longest
-    starts_longer = kept[:, :gates].copy()
-    for step in range(1, longest + 1):
-        starts_longer &= kept[:, step : step + gates]
-    short = kept.copy()
-    for step in range(longest + 1):
-        short[:, step : step + gates] &= ~starts_longer
-    return short
+    starts_longer = over_run(np.add, kept, 0, longest + 1, 1) > longest
+    return kept & (over_run(np.add, starts_longer, 0, longest + 1, -1) == 0)
 
 
-@allow_nan
-def censor(estimate: Estimate, thresholds: ThresholdSettings) -> Kept:
-    """Also adds the reasons to the flags."""
-    cov, noise, flags = estimate.cov, estimate.noise, estimate.flags
+@fused
+def censor(signals: Signals, thresholds: ThresholdSettings, removes_speckle: bool) -> Kept:
+    cov, noise, flags = signals.cov, signals.noise, signals.flags
     measured, signal = cov.r0_h + cov.r0_v > _SMALLEST_POWER, cov.r0_h - noise.h
     filtered, coded = has(flags, Flag.CLUTTER_FILTERED), has(flags, Flag.PHASE_CODED)
     if thresholds.enabled and thresholds.snr_db is None:
         # The filter has judged what it left. Uncohered echo may show nothing but its power.
-        echo = (signal > 0) & (is_detected(estimate) | filtered | (coded & (noise.h == 0)))
+        echo = (signal > 0) & (is_detected(signals) | filtered | (coded & (noise.h == 0)))
     else:
-        echo = signal > min_snr(thresholds, estimate.samples) * noise.h
-    mark(flags, Flag.NO_DATA, ~measured)
-    mark(flags, Flag.LOW_SNR, measured & ~echo)
-    mark(flags, Flag.CLUTTER_ONLY, filtered & ~echo)
+        echo = signal > min_snr(thresholds, signals.samples) * noise.h
+    flags = flags | flagged(Flag.NO_DATA, ~measured) | flagged(Flag.LOW_SNR, measured & ~echo)
+    flags |= flagged(Flag.CLUTTER_ONLY, filtered & ~echo)
     if not thresholds.enabled:
-        return Kept(measured, measured & ~coded, measured)
+        return Kept(measured, measured & ~coded, measured, flags)
 
-    incoherent = _is_incoherent(estimate, thresholds, echo) & measured & ~coded
-    mark(flags, Flag.LOW_SQI, incoherent)
+    incoherent = measured & ~coded & _is_incoherent(signals, thresholds, echo)
+    flags |= flagged(Flag.LOW_SQI, incoherent)
     echo &= measured & ~has(flags, Flag.CLUTTER_ONLY) & ~(incoherent & has(flags, Flag.SECOND_TRIP))
-    if 0 < thresholds.speckle_gates < flags.shape[1] - 1:
+    if removes_speckle:
         lone = speckle(echo, thresholds.speckle_gates)
-        mark(flags, Flag.SPECKLE, lone)
+        flags |= flagged(Flag.SPECKLE, lone)
         echo &= ~lone
-    return Kept(echo, echo & ~(incoherent | coded), echo | filtered)
+    return Kept(echo, echo & ~(incoherent | coded), echo | filtered, flags)
 
 
-def _is_incoherent(estimate: Estimate, thresholds: ThresholdSettings, echo: Mask) -> Mask:
-    cov, scheme = estimate.cov, estimate.scheme
+def _is_incoherent(signals: Signals, thresholds: ThresholdSettings, echo: Mask) -> Values:
+    cov, scheme = signals.cov, signals.scheme
     if scheme.prt_mode is PrtMode.IRREGULAR:
-        return np.zeros_like(echo)  # pulses at odd intervals need not be coherent
+        return False  # pulses at odd intervals need not be coherent
     if thresholds.sqi is not None:
         return np.abs(cov.r1_h) < thresholds.sqi * cov.r0_h
-    pairs, found = lag_pairs(scheme, estimate.samples), coherence(cov, scheme)
+    pairs, found = lag_pairs(scheme, signals.samples), coherence(cov, scheme)
     low = found < np.minimum(
         chance_coherence(pairs * (1 + scheme.is_dual_pol)), tuning.MAX_COHERENCE
     )
     # A second trip is white, but the same in H and V.
-    second_trip = has(estimate.flags, Flag.SECOND_TRIP)
-    if second_trip.any():
-        low |= second_trip & (found < chance_coherence(pairs))
-    place = places(low & echo & ~second_trip)
-    if len(place[0]):
-        evidence = pairs * found * found + nan_unless(echo & ~second_trip)
-        low[place] = ~is_wide_weather(evidence, place, independent_lag(estimate.info.stream))
-    return low
+    second_trip = has(signals.flags, Flag.SECOND_TRIP)
+    low |= second_trip & (found < chance_coherence(pairs))
+    first_trip = echo & ~second_trip
+    evidence = pairs * found * found + nan_unless(first_trip)
+    return low & ~(first_trip & is_wide_weather(evidence, signals.lag))
 
 
-def is_wide_weather(evidence: Values, place: tuple[Values, Values], lag: int) -> Mask:
+def is_wide_weather(evidence: Values, lag: int) -> Mask:
     """Gates whose coherence is low by chance, in echo that is only just coherent all around.
 
     To remove them would bias the width low. `evidence` is the squared coherence times the pairs,
     which has a mean of 1 in white echo.
     """
     low, high = tuning.WIDE_EVIDENCE
-    sides = side_means(np.minimum(evidence, 2 * high), place, tuning.ERROR_WINDOW_GATES, lag)
+    sides = side_means(np.minimum(evidence, 2 * high), tuning.ERROR_WINDOW_GATES, lag)
     mean = (np.fmin(*sides) + np.fmax(*sides)) / 2
     return (np.fmin(*sides) > (1 + low) / 2) & (mean > low) & (mean < high)

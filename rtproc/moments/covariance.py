@@ -1,5 +1,6 @@
 """The covariances of a dwell, and the record that the estimators pass on."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,13 +9,18 @@ from numpy.typing import NDArray
 
 from rtproc.kernels import series as rows
 from rtproc.kernels.series import Scheme, Series
-from rtproc.kernels.spectral.records import to_complex
-from rtproc.model.rays import Floats, SweepInfo
+from rtproc.kernels.spectral.records import joined
+from rtproc.model.rays import Floats, NoiseSource, SweepInfo
+from rtproc.model.stream import SPEED_OF_LIGHT_M_S, StreamInfo
 
 Values = Any  # a number, or an array that broadcasts to [ray, gate]
 
 # For formulas in which NaN is the right answer where there is no signal.
 allow_nan = np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore")
+
+_USUAL_PULSE_S = 1e-6  # where the stream does not say, or its pulse is compressed
+_COMPRESSED_PULSE_S = 6e-6
+_MAX_LAG = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,22 @@ class Variances(NamedTuple):
     noise_noise: Floats
 
 
+class Signals(NamedTuple):
+    """What the formulas need of an `Estimate`, in a form that fused functions take."""
+
+    scheme: Scheme
+    cov: Covariances
+    noise: Noise
+    samples: Values
+    flags: Values
+    unfiltered_r0_h: Values
+    width: Values
+    variances: Variances | None
+    doppler_change: Values
+    is_noise_stated: Values  # and not measured
+    lag: int  # of `independent_lag`
+
+
 @dataclass(eq=False)
 class Estimate:
     """A batch of rays before censoring.
@@ -83,6 +105,15 @@ class Estimate:
     # Half the change of the Doppler phase from a dwell's first half to its second.
     doppler_change: Floats | None = None
 
+    @property
+    def signals(self) -> Signals:
+        return Signals(
+            self.scheme, self.cov, self.noise, self.samples, self.flags, self.unfiltered_r0_h,
+            self.width, self.variances, self.doppler_change,
+            self.headers["noise_source"][:, None] == int(NoiseSource.CALIBRATION),
+            independent_lag(self.info.stream),
+        )  # fmt: skip
+
     def own_results(self) -> tuple[Floats, Variances]:
         """The width and the variances, for an estimator to write in."""
         if self.width is None or self.variances is None:
@@ -93,21 +124,24 @@ class Estimate:
 
 def unpack_covariances(packed: Floats, scheme: Scheme) -> Covariances:
     """From the kernels' layout. The powers are views of it."""
-
-    def pair(row: int, formed: bool = True) -> Values:
-        return to_complex(packed[:, row], packed[:, row + 1]) if formed else None
-
-    in_turns = scheme.pulses_in_turn > 0
-    has_cross_polar = in_turns and scheme.mode.channels == 2
+    powers = {"r0_h": rows.R0_H, "r0_v": rows.R0_V}
+    pairs = {"r1_h": rows.R1_H, "r1_v": rows.R1_V, "rhv": rows.RHV}
+    if scheme.pulses_in_turn:
+        pairs["rvh"] = rows.RVH
+    if scheme.pulses_in_turn and scheme.mode.channels == 2:
+        powers |= {"r0_vx": rows.R0_VX, "r0_hx": rows.R0_HX}
+    if scheme.is_staggered:
+        pairs |= {"r1_long_h": rows.R1_LONG_H, "r1_long_v": rows.R1_LONG_V}
     return Covariances(
-        r0_h=packed[:, rows.R0_H],
-        r0_v=packed[:, rows.R0_V],
-        r1_h=pair(rows.R1_H),
-        r1_v=pair(rows.R1_V),
-        rhv=pair(rows.RHV),
-        rvh=pair(rows.RVH, in_turns),
-        r1_long_h=pair(rows.R1_LONG_H, scheme.is_staggered),
-        r1_long_v=pair(rows.R1_LONG_V, scheme.is_staggered),
-        r0_vx=packed[:, rows.R0_VX] if has_cross_polar else None,
-        r0_hx=packed[:, rows.R0_HX] if has_cross_polar else None,
+        **{name: packed[:, row] for name, row in powers.items()},
+        **joined({name: (packed[:, row], packed[:, row + 1]) for name, row in pairs.items()}),
     )
+
+
+def independent_lag(stream: StreamInfo) -> int:
+    """How many gates apart two samples must be to share no scatterers."""
+    width_s = stream.pulse_width_s or 0.0
+    if not 0 < width_s < _COMPRESSED_PULSE_S:
+        width_s = _USUAL_PULSE_S
+    gates = SPEED_OF_LIGHT_M_S * width_s / 2 / max(stream.gate_spacing_m, 1e-9)
+    return max(math.ceil(min(gates - 0.1, _MAX_LAG)), 1) if stream.gate_spacing_m >= 1 else 1

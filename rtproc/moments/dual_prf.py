@@ -19,7 +19,8 @@ from rtproc.model.stages import Context
 from rtproc.moments import tuning
 from rtproc.moments.covariance import allow_nan
 from rtproc.moments.folds import MAX_FOLDS, vote, wrap
-from rtproc.moments.gates import Mask, mark, window_sum
+from rtproc.moments.gates import Mask, mark
+from rtproc.windows import window_sum
 
 _REACH_RAYS = 3  # a ray further back looked at other weather
 _KEPT_RAYS = 2 * _REACH_RAYS

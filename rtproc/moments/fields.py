@@ -3,40 +3,74 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from rtproc.kernels.fusion import fused
 from rtproc.model.flags import Flag
 from rtproc.model.geometry import wrap
-from rtproc.model.rays import Fields, PrtMode
+from rtproc.model.rays import Fields
 from rtproc.model.settings.moments import ThresholdSettings
-from rtproc.moments import alternate, pulse_pair, staggered, standard_errors
+from rtproc.moments import alternate, pulse_pair, standard_errors
 from rtproc.moments.calibration import Constants, path_loss_db
-from rtproc.moments.censoring import censor, min_snr
-from rtproc.moments.covariance import Estimate, Values, allow_nan
-from rtproc.moments.gates import has, mark, nan_unless, per_ray, positive
+from rtproc.moments.censoring import Kept, min_snr
+from rtproc.moments.covariance import Estimate, Signals, Values, allow_nan
+from rtproc.moments.gates import has, nan_unless, per_ray, positive
+from rtproc.moments.phases import Followed
 from rtproc.moments.pulse_pair import decibels, signal
 
 
+class Beams(NamedTuple):
+    """Where the rays point, and how their pulses are spaced."""
+
+    range_m: Values
+    elevation_deg: Values
+    prt_s: Values  # the shorter, if staggered
+    stretch: Values  # staggered pulses act as a train at their mean interval: that over the shorter
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Beams":
+        stream, headers, stretch = estimate.info.stream, estimate.headers, np.float32(1)
+        gates = np.arange(estimate.flags.shape[1], dtype=np.float32)
+        if estimate.scheme.is_staggered:
+            stretch = per_ray(1 + headers["prt2_s"] / headers["prt_s"]) / 2
+        range_m = stream.first_gate_m + stream.gate_spacing_m * gates
+        return cls(range_m, per_ray(headers["elevation_deg"]), per_ray(headers["prt_s"]), stretch)
+
+
+class Given(NamedTuple):
+    """All that the fields are formed from."""
+
+    signals: Signals
+    kept: Kept
+    followed: Followed
+    beams: Beams
+    constants: Constants
+    thresholds: ThresholdSettings
+
+
+@fused
+def form_fields(given: Given, formulas: dict[str, str]) -> Fields:
+    """`formulas` names one of FORMULAS for each field."""
+    moments = Moments(given)
+    return {name: moments[formula] for name, formula in formulas.items()}
+
+
 class Moments:
-    """Censors an estimate, and forms each field when it is first asked for.
+    """Forms each field when it is first asked for.
 
     A *blank* is NaN at the gates that are removed and 0 elsewhere, and is added to a field.
     """
 
-    def __init__(self, estimate: Estimate, constants: Constants, thresholds: ThresholdSettings):
-        self.estimate, self.constants, self.thresholds = estimate, constants, thresholds
-        self.cov, self.noise, self.scheme = estimate.cov, estimate.noise, estimate.scheme
-        self.kept = censor(estimate, thresholds)
+    def __init__(self, given: Given) -> None:
+        signals, self.kept, self.followed, self.beams, self.constants, self.thresholds = given
+        self.signals, self.cov, self.noise = signals, signals.cov, signals.noise
+        self.scheme = signals.scheme
         self.blank, self.doppler_blank = nan_unless(self.kept.echo), nan_unless(self.kept.doppler)
         # Without the transmit phase, nothing that joins two pulses is known.
-        self.coded_blank = nan_unless(~has(estimate.flags[:, :1], Flag.PHASE_CODED))
-        self.m_s_per_rad = per_ray(constants.m_per_rad / estimate.headers["prt_s"])
-        self.folds = np.zeros(len(estimate.headers))
-        if self.scheme.is_staggered:
-            self.folds = staggered.usable_folds(
-                estimate.headers["prt_s"], estimate.headers["prt2_s"]
-            )
+        self.coded_blank = nan_unless(~has(signals.flags, Flag.PHASE_CODED))
+        self.m_s_per_rad = self.constants.m_per_rad / self.beams.prt_s
         self._fields: Fields = {}
 
     @allow_nan
@@ -44,12 +78,6 @@ class Moments:
         if name not in self._fields:
             self._fields[name] = FORMULAS[name](self)
         return self._fields[name]
-
-    @property
-    def nyquist_m_s(self) -> Values:
-        if self.scheme.prt_mode is PrtMode.IRREGULAR:
-            return np.nan
-        return math.pi * abs(self.m_s_per_rad[:, 0]) * np.maximum(self.folds, 1)
 
     @cached_property
     def h_dbm(self) -> Values:
@@ -61,31 +89,12 @@ class Moments:
 
     @cached_property
     def unfiltered_dbm(self) -> Values:
-        power = signal(self.estimate.unfiltered_r0_h, self.noise.h)
+        power = signal(self.signals.unfiltered_r0_h, self.noise.h)
         return decibels(power) + nan_unless(self.kept.total)
 
     @cached_property
     def path_loss_db(self) -> Values:
-        stream, elevation_deg = self.estimate.info.stream, self.estimate.headers["elevation_deg"]
-        range_m = stream.first_gate_m + stream.gate_spacing_m * np.arange(self.blank.shape[1])
-        if (elevation_deg == elevation_deg[0]).all():
-            elevation_deg = elevation_deg[:1]
-        return path_loss_db(
-            range_m.astype(np.float32),
-            elevation_deg[:, None],
-            stream.radar.wavelength_m,
-            self.constants.corrects_gas,
-        )
-
-    @cached_property
-    def phases_in_turns(self) -> alternate.Phases:
-        system_rad = math.radians(self.constants.system_phidp_deg or 0)
-        sign = self.constants.phidp_factor
-        if self.scheme.mode.alternates:
-            return alternate.alternate_phases(
-                self.cov, self.noise, self.estimate.samples, system_rad, sign
-            )
-        return alternate.hhvv_phases(self.cov, system_rad, sign)
+        return path_loss_db(self.beams.range_m, self.beams.elevation_deg, self.constants.gas_factor)
 
     @cached_property
     def unlimited_rhohv(self) -> Values:
@@ -96,72 +105,49 @@ class Moments:
         return pulse_pair.rhohv(self.cov, self.noise, size) + self.blank
 
     @cached_property
-    def stretch(self) -> Values:
-        """Staggered pulses act as a train at their mean interval: this is that over the shorter."""
-        headers = self.estimate.headers
-        return (
-            per_ray(1 + headers["prt2_s"] / headers["prt_s"]) / 2
-            if self.scheme.is_staggered
-            else 1.0
-        )
-
-    @cached_property
     def echo(self) -> standard_errors.Echo:
         blank = self.blank + self.coded_blank
         return standard_errors.describe_echo(
-            self.estimate, self.unlimited_rhohv, blank, self.stretch
+            self.signals, self.unlimited_rhohv, blank, self.beams.stretch
         )
 
     @cached_property
     def errors(self) -> Fields:
-        return standard_errors.standard_errors(self.echo, self.m_s_per_rad / self.stretch)
+        return standard_errors.standard_errors(self.echo, self.m_s_per_rad / self.beams.stretch)
 
 
 def _velocity(m: Moments) -> Values:
-    """Also flags the gates whose fold is repaired or in doubt."""
-    flags, dual_pol = m.estimate.flags, m.scheme.is_dual_pol
-    if m.scheme.pulses_in_turn:
-        doppler = m.phases_in_turns.doppler_rad + m.doppler_blank
-    else:
-        doppler = pulse_pair.doppler_rad(m.cov, dual_pol) + m.doppler_blank
-    if m.scheme.mode.alternates:
-        doubtful = m.phases_in_turns.is_doubtful & m.kept.doppler
-        if m.constants.system_phidp_deg is None:
-            doubtful = ~has(flags, Flag.NO_DATA)
-        mark(flags, Flag.VELOCITY_AMBIGUOUS, doubtful)
-        # Only the final velocity tells the second notch from the first.
-        flags[~(abs(doppler) > math.pi / 2)] &= ~np.uint32(Flag.SECOND_NOTCH)
-    if m.folds.any():
-        long_r1, folds = staggered.pooled_long_r1(m.cov, dual_pol), per_ray(m.folds)
-        unfolded, misfit = staggered.unfolded_rad(doppler, long_r1, folds)
-        doppler = staggered.repair_folds(np.where(folds, unfolded, doppler), misfit, m.folds, flags)
-    return m.m_s_per_rad * doppler
+    doppler = m.followed.doppler_rad
+    if doppler is None:
+        doppler = pulse_pair.doppler_rad(m.cov, m.scheme.is_dual_pol)
+    return m.m_s_per_rad * doppler + m.doppler_blank
 
 
 def _width(m: Moments) -> Values:
     width_rad = pulse_pair.width_rad(m.cov, m.noise, m.scheme.is_dual_pol)
-    if (own := m.estimate.width) is not None:
+    if (own := m.signals.width) is not None:
         width_rad = np.where(own < np.inf, own * (math.tau * m.scheme.lag_pulses), width_rad)
     return abs(m.m_s_per_rad) / m.scheme.lag_pulses * width_rad + m.doppler_blank
 
 
 def _phidp(m: Moments) -> Values:
     if m.scheme.pulses_in_turn:
-        phidp_deg = math.degrees(1) * m.phases_in_turns.phidp_rad + m.coded_blank
+        phidp_deg = math.degrees(1) * m.followed.phidp_rad + m.coded_blank
     else:
         phidp_deg = math.degrees(m.constants.phidp_factor) * pulse_pair.phidp_rad(m.cov)
-        phidp_deg -= m.constants.system_phidp_deg or 0
+        if m.constants.system_phidp_deg is not None:
+            phidp_deg -= m.constants.system_phidp_deg
     return wrap(phidp_deg) + m.blank
 
 
 def _rhohv(m: Moments) -> Values:
     limit: Values = 1.0
-    if stated := m.estimate.variances:
+    if stated := m.signals.variances:
         noise_h, noise_v = (
             m.noise.h / (m.cov.r0_h - m.noise.h),
             m.noise.v / (m.cov.r0_v - m.noise.v),
         )
-        above = pulse_pair.rhohv_limit(noise_h, noise_v, m.estimate.samples)
+        above = pulse_pair.rhohv_limit(noise_h, noise_v, m.signals.samples)
         limit = np.where(stated.noise_noise > 0, above, 1)
     return np.minimum(m.unlimited_rhohv, limit)
 
@@ -169,7 +155,7 @@ def _rhohv(m: Moments) -> Values:
 def _ldr(m: Moments) -> Values:
     """LDR = 10 log10(S cross-polar / S co-polar), where the first passes the SNR threshold."""
     r0, noise = (m.cov.r0_vx, m.noise.vx) if m.scheme.pulses_in_turn else (m.cov.r0_v, m.noise.v)
-    seen = r0 - noise > min_snr(m.thresholds, m.estimate.samples) * noise
+    seen = r0 - noise > min_snr(m.thresholds, m.signals.samples) * noise
     return decibels(signal(r0, noise)) - m.h_dbm + m.constants.ldr_correction_db + nan_unless(seen)
 
 

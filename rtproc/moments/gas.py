@@ -16,7 +16,11 @@ _FIT_LIMIT_DEG = 10
 
 def gas_attenuation_db(range_m: Any, elevation_deg: Any, wavelength_m: float | None) -> Any:
     """The two-way loss. Range and elevation broadcast against each other."""
-    limit_db, scale_m = gas_curve(elevation_deg, band_factor(wavelength_m))
+    return gas_loss_db(range_m, elevation_deg, band_factor(wavelength_m))
+
+
+def gas_loss_db(range_m: Any, elevation_deg: Any, factor: float) -> Any:
+    limit_db, scale_m = gas_curve(elevation_deg, factor)
     return limit_db * (1 - np.exp(np.maximum(range_m, 0) / -scale_m))
 
 

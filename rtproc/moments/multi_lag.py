@@ -11,7 +11,8 @@ from rtproc.kernels.series import H, Series, V
 from rtproc.model.flags import Flag
 from rtproc.moments import tuning
 from rtproc.moments.covariance import Estimate, Values, allow_nan
-from rtproc.moments.gates import Mask, has, window_sum
+from rtproc.moments.gates import Mask, has
+from rtproc.windows import window_sum
 
 LAGS = 3
 

@@ -13,8 +13,8 @@ from rtproc.model.rays import Dwells, Floats, NoiseSource
 from rtproc.model.stages import Context
 from rtproc.model.stream import Calibration, Mode, Radar
 from rtproc.moments import tuning
-from rtproc.moments.covariance import Covariances
-from rtproc.moments.gates import Mask, independent_lag, per_ray
+from rtproc.moments.covariance import Covariances, independent_lag
+from rtproc.moments.gates import Mask, per_ray
 from rtproc.moments.noise_estimates import Levels, from_quiet_gates, from_spectra
 from rtproc.sun import offsets_from_sun, sun_position
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.kernels.covariances import MAX_POWER
+from rtproc.kernels.fusion import fused
 from rtproc.kernels.series import Scheme, Series
 from rtproc.model.rays import Floats
 from rtproc.moments import tuning
@@ -32,7 +33,7 @@ def _r1_pairs(scheme: Scheme, samples: Values) -> Values:
     return samples / 2 if scheme.is_staggered or scheme.pulses_in_turn == 2 else samples - 1
 
 
-@allow_nan
+@fused
 def excess_coherence(cov: Covariances, scheme: Scheme, samples: Values) -> Floats:
     """The mean of the squared correlations in time and between H and V, scaled to 1 in noise."""
     weight = _r1_pairs(scheme, samples) * (1 + 1 / samples)

@@ -12,16 +12,19 @@ from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import StreamInfo
 from rtproc.moments.calibration import Constants, available_fields, constants_of
-from rtproc.moments.censoring import is_detected
+from rtproc.moments.candidates import Candidates
+from rtproc.moments.censoring import censor, is_detected
 from rtproc.moments.clutter_detection import decide
 from rtproc.moments.clutter_filter import apply_filter, make_plan, widest_clutter
 from rtproc.moments.clutter_map import read_clutter_map
+from rtproc.moments.continuity import Echoes
 from rtproc.moments.covariance import Estimate, Noise
 from rtproc.moments.dual_prf import DualPrf
 from rtproc.moments.estimators import ESTIMATORS, Inputs
-from rtproc.moments.fields import Moments
-from rtproc.moments.gates import Mask, per_ray, positive
+from rtproc.moments.fields import Beams, Given, form_fields
+from rtproc.moments.gates import Mask, flagged, per_ray, positive
 from rtproc.moments.noise import NoiseTracker
+from rtproc.moments.phases import folds_of, follow_phases, nyquist_m_s
 from rtproc.moments.receiver.stage import Received, Receiver
 from rtproc.moments.standard_errors import doppler_change
 
@@ -68,22 +71,31 @@ class MomentStage:
         return estimate
 
     def finish(self, estimate: Estimate, context: Context) -> Rays:
-        """Censors the estimate, and forms the fields. It keeps the estimate's flags and headers."""
+        """Censors the estimate, and forms the fields. The rays get the estimate's headers."""
         constants, formulas, notes = self._outputs(estimate.info.stream, estimate.scheme)
-        moments = Moments(estimate, constants, self._settings.thresholds)
-        fields = {"FLAGS": estimate.flags} | {
-            name: moments[each] for name, each in formulas.items()
-        }
+        given = self.censored(estimate)
+        fields = {"FLAGS": estimate.flags} | (form_fields(given, formulas) if formulas else {})
         for note in notes:
             context.note(note)
-        if estimate.scheme.is_staggered and "VRADH" in fields and not moments.folds.all():
+        if estimate.scheme.is_staggered and "VRADH" in fields and not folds_of(estimate).all():
             context.note(
                 "Velocity is not unfolded: the staggered intervals are not between 1:2 and 8:9."
             )
-        estimate.headers["nyquist_m_s"] = moments.nyquist_m_s
+        estimate.headers["nyquist_m_s"] = nyquist_m_s(estimate, constants)
         rays = Rays(estimate.info, estimate.headers, fields)
         self._dual_prf(rays, context)
         return rays
+
+    def censored(self, estimate: Estimate) -> Given:
+        """Also adds the reasons to the estimate's flags."""
+        constants, formulas, _ = self._outputs(estimate.info.stream, estimate.scheme)
+        signals, thresholds = estimate.signals, self._settings.thresholds
+        kept = censor(
+            signals, thresholds, 0 < thresholds.speckle_gates < signals.flags.shape[1] - 1
+        )
+        estimate.flags = kept.flags
+        followed = follow_phases(estimate, constants, kept.doppler if "VRADH" in formulas else None)
+        return Given(signals, kept, followed, Beams.of(estimate), constants, thresholds)
 
     def _outputs(self, stream: StreamInfo, scheme: Scheme) -> _Outputs:
         key, last = (stream, scheme), self._last
@@ -105,22 +117,25 @@ class MomentStage:
             spectra = self._spectra(estimate, received, series, plan, context)
         if spectra and len(spectra.candidates[0]):
             self._filter(estimate, spectra, usable[spectra.candidates], plan)
-        if spectra:
-            estimate.doppler_change = doppler_change(estimate, spectra.screening)
+        if spectra and estimate.scheme.is_even and not estimate.scheme.pulses_in_turn:
+            estimate.doppler_change = doppler_change(estimate.signals, spectra.screening.r1_change)
         if estimator and self._settings.thresholds.enabled:
-            usable = usable & is_detected(estimate)  # so that no estimator makes echo of noise
+            usable = usable & is_detected(estimate.signals)  # no estimator makes echo of noise
         if estimator and (note := estimator.improve(estimate, Inputs(series, usable, spectra))):
             context.note(note)
 
     def _filter(self, estimate: Estimate, spectra: Spectra, chosen: Mask, plan: Plan) -> None:
+        place, found = spectra.candidates, Candidates.of(estimate, spectra)
         if not plan.filter_all:
-            constants = self._outputs(estimate.info.stream, estimate.scheme)[0]
-            decision = decide(estimate, spectra, constants.constant_h_db, self._map)
-            doubtful = tuple(each[decision.is_doubtful] for each in spectra.candidates)
-            estimate.flags[doubtful] |= np.uint32(Flag.CLUTTER_DOUBT)
+            constant_db = self._outputs(estimate.info.stream, estimate.scheme)[0].constant_h_db
+            at_zero = Echoes(*(getattr(spectra.screening, f"zero_{n}") for n in Echoes._fields))
+            decision = decide(estimate, place, found, at_zero, constant_db, self._map)
+            estimate.flags[place] |= flagged(Flag.CLUTTER_DOUBT, decision.is_doubtful)
             chosen = chosen & decision.is_clutter
         if chosen.any():
-            apply_filter(estimate, spectra, chosen, plan, self._settings.clutter.phase_noise_dbc)
+            apply_filter(
+                estimate, place, found, chosen, plan, self._settings.clutter.phase_noise_dbc
+            )
 
     def _spectra(
         self, estimate: Estimate, received: Received, series: Series, plan: Plan, context: Context

@@ -11,15 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
+from rtproc.kernels.fusion import fused
 from rtproc.kernels.series import Scheme, takes_turns
-from rtproc.kernels.spectral.records import Screening
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Fields
 from rtproc.model.stream import Mode
 from rtproc.moments import tuning
-from rtproc.moments.covariance import Estimate, Values, Variances, allow_nan
-from rtproc.moments.gates import has, independent_lag, nan_unless, positive, window_sum
+from rtproc.moments.covariance import Signals, Values, Variances, allow_nan
+from rtproc.moments.gates import has, nan_unless, positive
 from rtproc.moments.pulse_pair import DB_PER_NEPER, lag_correlation, pooled_r1, rhohv_limit, signal
+from rtproc.windows import window_sum
 
 NAMES = ("SD_DBZH", "SD_VRADH", "SD_ZDR", "SD_PHIDP", "SD_RHOHV")
 RANDOM_PHASE_DEG = 104.0  # the SD of a phase that says nothing
@@ -196,23 +197,22 @@ def standard_errors(echo: Echo, m_s_per_rad: Values) -> Fields:
 
 
 @allow_nan
-def describe_echo(estimate: Estimate, rhohv: Values, blank: Values, stretch: Values) -> Echo:
+def describe_echo(signals: Signals, rhohv: Values, blank: Values, stretch: Values) -> Echo:
     """`blank` is NaN at gates to leave out, and `stretch` the mean interval over the shortest.
 
     One weak gate says little about a narrow width or a high ρhv, yet the errors rest on both. So
     these two are means along the ray, used as far as the gate's own estimates allow.
     """
-    cov, noise, scheme, samples = estimate.cov, estimate.noise, estimate.scheme, estimate.samples
+    cov, noise, scheme, samples = signals.cov, signals.noise, signals.scheme, signals.samples
     noise_h = noise.h / signal(cov.r0_h, noise.h) + blank
     noise_v = noise.v / signal(cov.r0_v, noise.v)
     own, floor = -np.log(positive(lag_correlation(cov, noise, scheme.is_dual_pol))), noise_h
-    if estimate.width is not None:
-        fitted = 0.5 * np.square(estimate.width * (math.tau * scheme.lag_pulses))
+    if signals.width is not None:
+        fitted = 0.5 * np.square(signals.width * (math.tau * scheme.lag_pulses))
         own, floor = np.where(fitted < np.inf, fitted, own), noise_h * np.isnan(fitted)
     # A gate in a fade looks wider and less correlated than it is: it is given less weight.
     weight = np.sqrt(cov.r0_h - noise.h) + nan_unless(noise_h < tuning.MAX_SOUND_VALUE)
-    lag = independent_lag(estimate.info.stream)
-    reach = tuning.ERROR_WINDOW_GATES * lag
+    reach = tuning.ERROR_WINDOW_GATES * signals.lag
     doubt = np.sqrt((8 * own * own + 2 * noise_h * noise_h + 2 / samples) / samples)
     decay = _within(_mean_along_ray(own, weight, reach), own, tuning.OWN_GATE_SIGMAS * doubt)
     decay = np.maximum(decay, floor * (tuning.MIN_SEEN_DECAY / samples**0.5))
@@ -226,22 +226,20 @@ def describe_echo(estimate: Estimate, rhohv: Values, blank: Values, stretch: Val
         mean_rhohv,
         samples,
         scheme,
-        estimate.variances,
+        signals.variances,
         is_measured=True,
     )
-    if estimate.doppler_change is None:
+    if signals.doppler_change is None:
         return echo
-    return replace(echo, shape_excess=shape_excess(echo, estimate.doppler_change, lag))
+    return replace(echo, shape_excess=shape_excess(echo, signals.doppler_change, signals.lag))
 
 
-@allow_nan
-def doppler_change(estimate: Estimate, found: Screening) -> Values:
-    """See `Estimate`. It is known for evenly spaced pulses that were not filtered."""
-    scheme = estimate.scheme
-    if not scheme.is_even or scheme.pulses_in_turn:
-        return None
-    change = (found.r1_change / pooled_r1(estimate.cov, scheme.is_dual_pol)).imag
-    known = (change != 0) & ~has(estimate.flags, Flag.CLUTTER_FILTERED)
+@fused
+def doppler_change(signals: Signals, r1_change: Values) -> Values:
+    """See `Estimate`. It is known where H and V come together, evenly spaced and unfiltered."""
+    scheme = signals.scheme
+    change = (r1_change / pooled_r1(signals.cov, scheme.is_dual_pol)).imag
+    known = (change != 0) & ~has(signals.flags, Flag.CLUTTER_FILTERED)
     return change / (1 if scheme.is_dual_pol else 2) + nan_unless(known)  # the kernel saw H twice
 
 

@@ -1,12 +1,12 @@
 """The phase stage: from measured PHIDP to KDP and attenuation-corrected moments, ray by ray."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rtproc.kernels.fusion import fused
 from rtproc.model.fields import FIELDS
 from rtproc.model.rays import Fields, Floats, Rays
 from rtproc.model.settings import Settings
@@ -102,8 +102,7 @@ class PhaseStage:
         period_deg = bands.period_deg(stream, self._settings)
         unfolded, first_rain = unfold(rays, period_deg, self._settings.phase.min_range_m or 0.0)
         dbzh, rhohv = plane(rays, "DBZH"), plane(rays, "RHOHV")
-        rain_kdp = _log_rain_kdp(dbzh, math.log(bands.kdp_at_50_dbz(stream)))
-        np.exp(rain_kdp, out=rain_kdp)  # numpy's exp is vectorised, and numba's is not
+        rain_kdp = _rain_kdp(dbzh, bands.kdp_at_50_dbz(stream))
         pulse_km = (stream.pulse_width_s or 0.0) * SPEED_OF_LIGHT_M_S / 2000
         planes = kdp.fit_rays(unfolded, plane(rays, "SD_PHIDP"), rhohv, rain_kdp, gate_km, pulse_km)
 
@@ -146,17 +145,10 @@ def _receiver(rays: Rays) -> tuple[object, ...]:
     return stream.mode, stream.radar.wavelength_m, stream.calibration.system_phidp_deg
 
 
-@kernel
-def _log_rain_kdp(dbz: Floats, at_50_dbz: float) -> Floats:
-    """Of the usual KDP of rain with this reflectivity. More than 55 dBZ is taken to be hail."""
-    logarithm = np.empty_like(dbz)
-    for ray in range(len(dbz)):
-        for gate in range(dbz.shape[1]):
-            above_db = dbz[ray, gate] - np.float32(50)
-            above_db = np.float32(5) if above_db > 5 else above_db
-            above_db = np.float32(-100) if above_db < -100 else above_db
-            logarithm[ray, gate] = np.float32(at_50_dbz) + np.float32(KDP_NEPERS_PER_DB) * above_db
-    return logarithm
+@fused
+def _rain_kdp(dbz: Floats, at_50_dbz: float) -> Floats:
+    """The usual KDP of rain with this reflectivity. More than 55 dBZ is taken to be hail."""
+    return at_50_dbz * np.exp(KDP_NEPERS_PER_DB * np.clip(dbz - 50, -100, 5))
 
 
 @kernel

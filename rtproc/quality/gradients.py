@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.kernels.fusion import fused
 from rtproc.model.rays import Floats, Rays
 from rtproc.phase.unfold import MIN_RHOHV, unfold
-from rtproc.profiles import kernel, plane, running_mean, wrap
-from rtproc.quality.neighbours import PHIDP, ZDR, ZH, ZHV, Side
+from rtproc.profiles import kernel, plane, rows, running_mean, wrap
+from rtproc.quality.neighbours import PHIDP, ZH, ZHV, Side
 
 _MIN_SNR_DB = 5.0  # below this, polarimetric gradients are noise
 _C = np.log(10) / 10
@@ -31,27 +32,18 @@ def gradient_planes(sweep: Rays, power: str, period_deg: float) -> Floats:
     """ZH alone, or all four quantities; not corrected for attenuation, and NaN where unsound."""
     if "ZDR" not in sweep.fields and "PHIDP" not in sweep.fields:
         return plane(sweep, power)[np.newaxis].copy()
-    planes = np.empty((4, len(sweep), sweep.gates), np.float32)
-    rhohv, snr_db = plane(sweep, "RHOHV"), plane(sweep, "SNRH")
-    planes[PHIDP] = unfold(sweep, period_deg)[0]
-    planes[ZH], planes[ZDR] = plane(sweep, power), plane(sweep, "ZDR")
-    _screen(planes, np.log(np.clip(rhohv, MIN_RHOHV, 1)), rhohv, snr_db)
-    return planes
+    fields = (rows(sweep, name) for name in (power, "ZDR", "RHOHV", "SNRH"))
+    return np.stack(_screened(*fields, unfold(sweep, period_deg)[0]))
 
 
-@kernel
-def _screen(planes: Floats, log_rhohv: Floats, rhohv: Floats, snr_db: Floats) -> None:
-    """Removes unsound gates, and fills in ZHV = 10 log(√(Zh Zv) ρhv) (Ryzhkov 2007, eq. 11)."""
-    for ray in range(planes.shape[1]):
-        zh, zdr = planes[ZH, ray], planes[ZDR, ray]
-        zhv, phidp = planes[ZHV, ray], planes[PHIDP, ray]
-        for gate in range(len(zh)):
-            unsound = (rhohv[ray, gate] < MIN_RHOHV) | (snr_db[ray, gate] < _MIN_SNR_DB)
-            less = 0.0 if np.isnan(zdr[gate]) else 0.5 * zdr[gate]
-            less -= 0.0 if np.isnan(log_rhohv[ray, gate]) else log_rhohv[ray, gate] / _C
-            zhv[gate] = zh[gate] - less
-            zdr[gate] = np.nan if unsound else zdr[gate]
-            phidp[gate] = np.nan if unsound else phidp[gate]
+@fused
+def _screened(
+    zh: Floats, zdr: Floats, rhohv: Floats, snr_db: Floats, phidp: Floats
+) -> tuple[Floats, ...]:
+    """Without unsound gates, and with ZHV = 10 log(√(Zh Zv) ρhv) (Ryzhkov 2007, eq. 11)."""
+    blank = np.where((rhohv < MIN_RHOHV) | (snr_db < _MIN_SNR_DB), np.nan, 0)
+    loss_db = np.nan_to_num(np.log(np.clip(rhohv, MIN_RHOHV, 1))) * (1 / _C)
+    return zh, zdr + blank, zh - 0.5 * np.nan_to_num(zdr) + loss_db, phidp + blank
 
 
 @kernel

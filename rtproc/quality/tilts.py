@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.kernels.fusion import fused
 from rtproc.model.flags import Flag
 from rtproc.model.geometry import wrap
 from rtproc.model.pulses import ScanMode
 from rtproc.model.rays import Fields, Floats, Sweep
 from rtproc.model.settings import Settings
+from rtproc.model.settings.quality import QualitySettings
 from rtproc.model.stages import Context
 from rtproc.phase.bands import period_deg
 from rtproc.profiles import Doubles
@@ -187,7 +189,7 @@ class Tilts:
             across = self._side(entry, -1), self._side(entry, 1)
             band = self.bright_band
         fields, flags = beam_filling(sweep, own, along, across, band)
-        return fields, flags | self._beyond_tolerance(fields) * np.uint32(Flag.BEAM_FILLING)
+        return fields, _with_flag(flags, fields, self._settings.quality)
 
     def _neighbours(self, entry: Entry, side: int) -> list[Entry]:
         """The passes at the nearest angle on one side that have the most quantities."""
@@ -239,12 +241,18 @@ class Tilts:
         distance_deg[(beams < 0.8 * NEAREST_SWEEP) | (beams > FARTHEST_SWEEP)] = np.nan
         return Side(planes, np.arange(len(distance_deg)), distance_deg)
 
-    def _beyond_tolerance(self, fields: Fields) -> NDArray[np.bool_]:
-        limits = self._settings.quality
-        beyond = np.zeros(fields["NBF_DBZH"].shape, bool)
-        if "NBF_ZDR" in fields:
-            beyond |= abs(fields["NBF_ZDR"]) > limits.zdr_bias_db
-        if "NBF_XI" in fields:
-            beyond |= abs(fields["NBF_PHIDP"]) > limits.phidp_bias_deg
-            beyond |= abs(fields["NBF_XI"] - 1) > limits.rhohv_bias
-        return beyond
+
+@fused
+def _with_flag(
+    flags: NDArray[np.uint32], fields: Fields, limits: QualitySettings
+) -> NDArray[np.uint32]:
+    """Where an index is beyond its tolerance."""
+    tolerances = {
+        "NBF_ZDR": limits.zdr_bias_db,
+        "NBF_PHIDP": limits.phidp_bias_deg,
+        "NBF_XI": limits.rhohv_bias,
+    }
+    for name in filter(fields.__contains__, tolerances):
+        beyond = abs(fields[name] - (name == "NBF_XI")) > tolerances[name]
+        flags = flags | beyond * np.uint32(Flag.BEAM_FILLING)
+    return flags

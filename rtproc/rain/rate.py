@@ -6,30 +6,30 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rtproc.echo.bright_band import beam_height_m
-from rtproc.echo.kinds import BIOLOGICAL, GRAUPEL, HAIL, MELTING, RAIN, SNOW, rows
+from rtproc.echo.kinds import BIOLOGICAL, GRAUPEL, HAIL, MELTING, RAIN, SNOW, Values, to_level
 from rtproc.echo.stage import EchoStage
+from rtproc.kernels.fusion import fused
 from rtproc.model import bands
 from rtproc.model.flags import Flag
+from rtproc.model.geometry import beam_height_m
 from rtproc.model.rays import Floats, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.settings.rain import RainSettings
 from rtproc.model.stages import Context, SweepNotes
 from rtproc.phase.bands import losses_db_deg, period_deg
 from rtproc.phase.survey import stated_phase_error_deg
-from rtproc.profiles import half_window, kernel, running_mean
+from rtproc.profiles import half_window, rows
 from rtproc.quality.confidence import power_doubt
 from rtproc.rain import scattering
 from rtproc.rain.by_zdr import MOST_ZDR_DB, ZDR_STEP_DB, by_zdr, is_gross, light_rain_zdr_db
-from rtproc.rain.model import Values, rain_lookup
+from rtproc.rain.model import rain_lookup
 from rtproc.rain.tuning import K_OF_R
+from rtproc.windows import window_mean
 
 NO_RAIN, BY_Z, BY_ZDR, BY_KDP, BY_K, OF_MELTING, OF_SNOW, OF_GRAUPEL = range(8)  # RATE_METHOD
 _NEPERS_PER_DB = math.log(10) / 10
 _MEAN_KM = 1.2  # ZDR and RHOHV are averaged over this
-_LEAST_LEVEL = 0.75  # cos² of 30°: steeper beams see too little of the drops' flattening
 
 _HEAVY_DBZ, _CORE_DBZ = 38.0, 45.0
 _CAP_DBZ, _HAIL_CAP_DBZ, _ICE_CAP_DBZ = 53.0, 50.0, 48.0  # more is taken to be hail's
@@ -131,22 +131,15 @@ def add_rain(sweep: Sweep, settings: Settings, short_wavelength_m: float | None 
         stated_phase_error_deg(sweep, period_deg(stream, settings)),
         settings.quality.rate_share,
     )
-    rate_per_z = np.zeros(1)
+    inputs = _Inputs(*(rows(sweep, *names.split()) for names in _SOURCES))
+    beam = sweep.range_m.astype(np.float32), sweep.headers["elevation_deg"][:, None]
+    zdr_db, zdr_steps = _sound_zdr(inputs, beam[1], half_window(sweep, _MEAN_KM))
+    rate_per_z: Values = np.nan
     if uses_zdr:
-        rate_per_z = by_zdr(wavelength_m, rain.temperature_c, rain.drop_shape).rate_per_z
-
-    elevation_deg = sweep.headers["elevation_deg"]
+        table = by_zdr(wavelength_m, rain.temperature_c, rain.drop_shape).rate_per_z
+        rate_per_z = table.astype(np.float32).take(zdr_steps.astype(np.intp))
     doubt = power_doubt(sweep, settings)
-    rate, method = _rates(
-        _Inputs(*(rows(sweep, *names.split()) for names in _SOURCES)),
-        np.cos(np.radians(elevation_deg, dtype=np.float64)) ** 2,
-        beam_height_m(elevation_deg, sweep.range_m),
-        half_window(sweep, _MEAN_KM),
-        _Rules(*map(float, rules)),
-        rate_per_z,
-        doubt,
-    )
-    fields = {"RATE": rate, "RATE_METHOD": method, "CONF_RATE": np.exp2(-doubt)}
+    fields = _rates(inputs, beam, _Rules(*map(float, rules)), zdr_db, rate_per_z, doubt)
     return notes.added_to(dataclasses.replace(sweep, fields=sweep.fields | fields))
 
 
@@ -177,103 +170,94 @@ def _kdp_law(wavelength_m: float | None, rain: RainSettings) -> tuple[float, flo
     return float(rate.sum() / (kdp**b).sum()), b
 
 
-@kernel
-def _power(base: float, exponent: float) -> float:
-    return np.exp(np.float32(exponent) * np.log(np.float32(base)))
-
-
-@kernel
-def _of_z(dbz: float, log_a: float, b: float) -> float:
+def _of_z(dbz: Values, a: float, b: float) -> Values:
     """R from Z = a R^b."""
-    return np.exp(np.float32((_NEPERS_PER_DB * dbz - log_a) / b))
+    return np.exp((_NEPERS_PER_DB * dbz - np.log(a)) * (1 / b))
 
 
-@kernel
-def _or(value: float, otherwise: float) -> float:
-    return otherwise if np.isnan(value) else value
+def _or(value: Values, otherwise: float) -> Values:
+    return np.where(np.isnan(value), otherwise, value)
 
 
-@kernel
+@fused
+def _sound_zdr(given: _Inputs, elevation_deg: Floats, half: int) -> tuple[Floats, Floats]:
+    """The mean ZDR of a level beam, NaN unless it is rain's; and its place in `by_zdr`."""
+    zdr_db = window_mean(given.zdr_db, half) + _or(given.corrected_zdr_db - given.zdr_db, 0)
+    zdr_db *= to_level(elevation_deg)
+    # Below this, rain would need more drops than it ever has.
+    is_sound = (zdr_db >= np.fmax(0.06 * given.dbz - 2, _LEAST_ZDR_DB)) & (zdr_db < MOST_ZDR_DB)
+    is_sound &= window_mean(given.rhohv, half) >= _RAIN_RHOHV
+    return np.where(is_sound, zdr_db, np.nan), np.where(is_sound, np.rint(zdr_db / ZDR_STEP_DB), 0)
+
+
+@fused
 def _rates(
-    inputs: _Inputs,
-    level: NDArray[np.float64],
-    height_m: Floats,
-    half: int,
-    rules: _Rules,
-    rate_per_z: Values,
+    given: _Inputs, beam: tuple[Floats, Floats], rules: _Rules, zdr_db: Floats, rate_per_z: Values,
     doubt: Floats,
-) -> tuple[Floats, Floats]:
-    """Also adds to `doubt`, in place, each rate's (relative error / tolerance)².
+) -> dict[str, Floats]:  # fmt: skip
+    """`beam` is the range and the elevation. NaN fails every test, and rules an estimator out."""
+    kind, dbz, is_heavy = given.classes, given.dbz, given.dbz >= _HEAVY_DBZ
+    by_kdp = rules.kdp_a * (given.kdp * to_level(beam[1])) ** rules.kdp_b
+    has_kdp = (given.conf_kdp >= _LEAST_CONF_KDP) & is_heavy & (given.kdp > 0) & ~np.isnan(by_kdp)
+    is_clear = (by_kdp >= _LEAST_KDP_RATE_MM_H) & (given.kdp >= _LEAST_KDP_ERRORS * given.sd_kdp)
+    has_zdr = (given.conf_zdr * rules.zdr_weight >= _LEAST_CONF_ZDR) & ~np.isnan(zdr_db)
+    choices = (  # the first that holds
+        (kind >= BIOLOGICAL, NO_RAIN),
+        (kind == SNOW, OF_SNOW),
+        (kind == MELTING, OF_MELTING),
+        ((kind == GRAUPEL) | (beam_height_m(*beam) > rules.top_m), OF_GRAUPEL),
+        (kind == HAIL, np.where(has_kdp, BY_KDP, BY_Z)),  # tumbling hail adds no KDP
+        (is_heavy & (given.ah_db_km * rules.k_weight >= _LEAST_AH_DB_KM), BY_K),
+        (has_kdp & is_clear, BY_KDP),
+        ((kind == RAIN) & (dbz >= _LEAST_ZDR_DBZ) & has_zdr, BY_ZDR),
+    )
+    method = np.select([holds for holds, _ in choices], [each for _, each in choices], BY_Z)
 
-    NaN fails every comparison, so what is missing rules an estimator out.
-    """
-    rates, methods = np.empty_like(doubt), np.empty_like(doubt)
-    log_a, log_snow_a = np.log(rules.zr_a), np.log(rules.snow_a)
-    for ray in range(len(doubt)):
-        own = [plane[ray % len(plane)] for plane in inputs]
-        classes, dbzh, corrected, raw_zdr, corrected_zdr, raw_rhohv, path = own[:7]
-        kdp, sd_kdp, sd_dbzh, nbf_dbzh, conf_zdr, conf_kdp, ah = own[7:]
-        mean_zdr, mean_rhohv = running_mean(raw_zdr, half, 1), running_mean(raw_rhohv, half, 1)
-        to_level = 1 / level[ray] if level[ray] >= _LEAST_LEVEL else np.nan
-        for gate in range(len(classes)):
-            kind, dbz = classes[gate], corrected[gate]
-            if np.isnan(kind) or not abs(dbz) < 200:
-                rates[ray, gate] = methods[ray, gate] = doubt[ray, gate] = np.nan
-                continue
-            if kind >= BIOLOGICAL:
-                rates[ray, gate], methods[ray, gate] = 0.0, NO_RAIN
-                doubt[ray, gate] = min(_of_z(dbz, log_a, rules.zr_b) / _HIDDEN_MM_H, 1.2)
-                continue
+    cap_dbz = np.select(
+        [method == NO_RAIN, method == OF_GRAUPEL, (kind == HAIL) | (kind == MELTING)],
+        [np.inf, _ICE_CAP_DBZ, _HAIL_CAP_DBZ],
+        _CAP_DBZ,
+    )
+    by_z = _of_z(np.minimum(dbz, cap_dbz), rules.zr_a, rules.zr_b)
+    rates = {
+        NO_RAIN: 0,
+        BY_ZDR: np.exp(_NEPERS_PER_DB * dbz) * rate_per_z,
+        BY_KDP: by_kdp,
+        BY_K: (given.ah_db_km * (2 / _K_A)) ** (1 / _K_B),
+        OF_MELTING: _MELTING_SHARE * by_z,
+        OF_SNOW: _of_z(dbz, rules.snow_a, rules.snow_b),
+        OF_GRAUPEL: _GRAUPEL_SHARE * by_z,
+    }
+    doubt = np.where(method == BY_KDP, -np.log2(given.conf_kdp), doubt)  # that counted the flags
+    doubt = np.minimum(doubt + _variance(given, method, rules) / rules.tolerance**2, 60)
+    doubt = np.where(method == NO_RAIN, np.minimum(by_z / _HIDDEN_MM_H, 1.2), doubt)
+    fields = {
+        "RATE": np.select([method == each for each in rates], list(rates.values()), by_z),
+        "RATE_METHOD": method,
+        "CONF_RATE": np.exp2(-doubt),
+    }
+    has_echo = ~np.isnan(kind) & (abs(dbz) < 200)
+    return {name: np.where(has_echo, values, np.nan) for name, values in fields.items()}
 
-            by_kdp, trusts_kdp = np.nan, conf_kdp[gate] >= _LEAST_CONF_KDP and dbz >= _HEAVY_DBZ
-            if trusts_kdp and kdp[gate] > 0:
-                by_kdp = rules.kdp_a * _power(kdp[gate] * to_level, rules.kdp_b)
-            zdr_db = (mean_zdr[gate] + _or(corrected_zdr[gate] - raw_zdr[gate], 0.0)) * to_level
-            if kind == SNOW:
-                rate, method = _of_z(dbz, log_snow_a, rules.snow_b), OF_SNOW
-            elif kind == MELTING:
-                rate = _MELTING_SHARE * _of_z(min(dbz, _HAIL_CAP_DBZ), log_a, rules.zr_b)
-                method = OF_MELTING
-            elif kind == GRAUPEL or height_m[ray, gate] > rules.top_m:
-                rate = _GRAUPEL_SHARE * _of_z(min(dbz, _ICE_CAP_DBZ), log_a, rules.zr_b)
-                method = OF_GRAUPEL
-            elif kind == HAIL:  # tumbling hail adds no KDP
-                rate, method = by_kdp, BY_KDP
-                if np.isnan(by_kdp):
-                    rate, method = _of_z(min(dbz, _HAIL_CAP_DBZ), log_a, rules.zr_b), BY_Z
-            elif dbz >= _HEAVY_DBZ and ah[gate] * rules.k_weight >= _LEAST_AH_DB_KM:
-                rate, method = _power(2 * ah[gate] / _K_A, 1 / _K_B), BY_K
-            elif by_kdp >= _LEAST_KDP_RATE_MM_H and kdp[gate] >= _LEAST_KDP_ERRORS * sd_kdp[gate]:
-                rate, method = by_kdp, BY_KDP
-            elif (
-                kind == RAIN
-                and dbz >= _LEAST_ZDR_DBZ
-                and conf_zdr[gate] * rules.zdr_weight >= _LEAST_CONF_ZDR
-                and mean_rhohv[gate] >= _RAIN_RHOHV
-                # Below this, rain would need more drops than it ever has.
-                and max(_LEAST_ZDR_DB, 0.06 * dbz - 2) <= zdr_db < MOST_ZDR_DB
-            ):
-                z = np.exp(np.float32(_NEPERS_PER_DB * dbz))
-                rate, method = z * rate_per_z[int(zdr_db / ZDR_STEP_DB + 0.5)], BY_ZDR
-            else:
-                rate, method = _of_z(min(dbz, _CAP_DBZ), log_a, rules.zr_b), BY_Z
-            rates[ray, gate], methods[ray, gate] = rate, method
 
-            variance = _RELATION_ERRORS[method] ** 2
-            if method == BY_KDP:
-                variance += min(rules.kdp_b * _or(sd_kdp[gate], 0.3) / kdp[gate], 3.0) ** 2
-                doubt[ray, gate] = -np.log2(conf_kdp[gate])  # which has counted the flags
-            elif method != BY_K:
-                if (kind != RAIN and method == BY_Z) or kind == HAIL:
-                    variance = (_HAIL_ERROR if kind == HAIL else _UNKNOWN_ERROR) ** 2
-                # A third of the correction may be wrong, and so may all that was held back.
-                added_db, by_phase_db = dbz - dbzh[gate], rules.loss_db_deg * _or(path[gate], 20.0)
-                error_db2 = (added_db / 3) ** 2 + max(by_phase_db - added_db, 0.0) ** 2
-                error_db2 += (rules.loss_db_deg * rules.system_error_deg) ** 2
-                error_db2 += _or(sd_dbzh[gate], 1.5) ** 2 + _or(nbf_dbzh[gate], 1.0) ** 2
-                exponent = 1.0 if method == BY_ZDR else 1 / rules.zr_b
-                variance += error_db2 * (_NEPERS_PER_DB * exponent) ** 2
-                if method == BY_ZDR:
-                    variance += 0.1 * (1 - conf_zdr[gate])  # 0.2 dB of ZDR is a fifth of the rate
-            doubt[ray, gate] = min(doubt[ray, gate] + variance / rules.tolerance**2, 60.0)
-    return rates, methods
+def _variance(given: _Inputs, method: Values, rules: _Rules) -> Values:
+    """The square of the rate's relative error."""
+    methods = [method == each for each in range(len(_RELATION_ERRORS))]
+    may_be_ice = methods[BY_Z] & (given.classes != RAIN)
+    of_relation = np.select(
+        [(given.classes == HAIL) & ~methods[BY_KDP], may_be_ice, *methods],
+        [_HAIL_ERROR, _UNKNOWN_ERROR, *_RELATION_ERRORS],
+    )
+    of_kdp = np.minimum(rules.kdp_b * _or(given.sd_kdp, 0.3) / given.kdp, 3) ** 2
+    # A third of the correction may be wrong, and so may all that was held back.
+    added_db, by_phase_db = given.dbz - given.dbzh, rules.loss_db_deg * _or(given.path_deg, 20)
+    error_db2 = (added_db * (1 / 3)) ** 2 + np.maximum(by_phase_db - added_db, 0) ** 2
+    error_db2 += (rules.loss_db_deg * rules.system_error_deg) ** 2
+    error_db2 += _or(given.sd_dbzh, 1.5) ** 2 + _or(given.nbf_dbzh, 1.0) ** 2
+    of_z = error_db2 * _NEPERS_PER_DB**2
+    of_zdr = of_z + 0.1 * (1 - given.conf_zdr)  # 0.2 dB of ZDR is a fifth of the rate
+    return of_relation**2 + np.select(
+        [methods[BY_KDP], methods[BY_K], methods[BY_ZDR]],
+        [of_kdp, 0, of_zdr],
+        of_z * rules.zr_b**-2,
+    )

@@ -9,8 +9,9 @@ from rtproc.model.flags import Flag
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Radar
-from rtproc.quality.confidence import _largest_nearby, censor_by_confidence
+from rtproc.quality.confidence import censor_by_confidence
 from rtproc.quality.volume import VolumeQuality
+from rtproc.windows import window_max
 from tests.quality.volumes import finals, linear, sweep, tilts
 
 PERFECT = {
@@ -135,12 +136,12 @@ def test_a_radar_whose_purest_rain_reads_low_is_not_doubted_for_that():
 
 
 @pytest.mark.parametrize(("gates", "half"), [(1, 0), (3, 5), (40, 1), (40, 10), (100, 16)])
-def test_the_largest_nearby(gates, half):
+def test_thewindow_max(gates, half):
     random = np.random.default_rng(gates)
     sizes = np.where(random.random((3, gates)) < 0.2, np.nan, random.random((3, gates)))
     sizes = sizes.astype(np.float32)
     expected = maximum_filter1d(np.nan_to_num(sizes), 2 * half + 1, mode="constant") + 0 * sizes
-    assert_array_equal(_largest_nearby(sizes, half), expected)
+    assert_array_equal(window_max(sizes, half), expected)
 
 
 def test_gating_removes_doubtful_gates_from_copies():

@@ -18,6 +18,12 @@ from rtproc.kernels.simd.lanes import (
     where,
 )
 
+# Of arctan(t) / t in t², for t up to 1: Abramowitz and Stegun, 4.4.49.
+ARCTAN_SERIES = (
+    1.0, -0.3333314528, 0.1999355085, -0.1420889944, 0.1065626393, -0.0752896400, 0.0429096138,
+    -0.0161657367, 0.0028662257,
+)  # fmt: skip
+
 
 @inlined
 def log(x: Lanes) -> Lanes:
@@ -48,11 +54,10 @@ def angle(real: Lanes, imag: Lanes) -> Lanes:
     steep = y > x
     t = where(steep, x, y) / where(steep, y, x)
     z = t * t
-    # Abramowitz and Stegun, 4.4.49.
-    series = multiply_add(z, multiply_add(z, 0.0028662257, -0.0161657367), 0.0429096138)
-    series = multiply_add(z, multiply_add(z, series, -0.0752896400), 0.1065626393)
-    series = multiply_add(z, multiply_add(z, series, -0.1420889944), 0.1999355085)
-    result = t * multiply_add(z, multiply_add(z, series, -0.3333314528), 1)
+    series = full(0)
+    for coefficient in ARCTAN_SERIES[::-1]:
+        series = multiply_add(z, series, coefficient)
+    result = t * series
     result = where(steep, math.pi / 2 - result, result)
     return copysign(where(real < 0, math.pi - result, result), imag)
 

@@ -7,8 +7,7 @@ sqrt(width² + Doppler²/2), in units of the widest clutter.
 
 from typing import Annotated, Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from rtproc.kernels.fusion import fused, to_complex
 from rtproc.model.rays import Floats
 
 Real = Annotated[Any, float]
@@ -112,14 +111,15 @@ TABLE_ROWS = FILTERING_ROW + _row_count(Filtering)
 
 def unpack(record: type[Record], rows: Floats) -> Record:
     """`rows` begin with the record's first."""
-    left = iter(rows)
-    return record._make(
-        to_complex(next(left), next(left)) if kind is Complex else next(left)
-        for kind in record.__annotations__.values()
-    )
+    left, kinds = iter(rows), record.__annotations__
+    parts = {
+        name: (next(left), next(left)) if kinds[name] is Complex else next(left) for name in kinds
+    }
+    pairs = {name: parts[name] for name in kinds if kinds[name] is Complex}
+    return record(**parts | joined(pairs))
 
 
-def to_complex(real: Floats, imag: Floats) -> Any:
-    result = np.empty(real.shape, np.complex64)
-    result.real, result.imag = real, imag
-    return result
+@fused
+def joined(pairs: dict[str, Any]) -> dict[str, Any]:
+    """Complex arrays from their real and imaginary parts."""
+    return {name: to_complex(*pair) for name, pair in pairs.items()}

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from rtproc.kernels.lags import weighted_lag_sum
 from rtproc.kernels.series import FIRST, R1_H, STEP, TARGET, H, Series
 from rtproc.moments.covariance import Covariances, allow_nan
-from rtproc.moments.gates import Mask, abs2, window_sum
+from rtproc.moments.gates import Mask, abs2
+from rtproc.windows import window_sum
 
 _REACH_GATES = 2  # on each side
 _MIN_PAIRS = 4
