@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rtproc.kernels.fusion import fused
 from rtproc.kernels.series import Scheme
 from rtproc.kernels.spectral.batch import Segments
-from rtproc.kernels.spectral.even_odd import Plan
+from rtproc.kernels.spectral.job import Plan
 from rtproc.kernels.spectral.records import Filtering
 from rtproc.kernels.spectral.tuning import MIN_ORDER, PULSE_PAIR_EXPONENT
 from rtproc.model.bands import ASSUMED_WAVELENGTH_M

@@ -5,7 +5,7 @@ import numpy as np
 from rtproc.kernels.device import choose_kernels
 from rtproc.kernels.series import Scheme, Series
 from rtproc.kernels.spectral.batch import Request, Spectra
-from rtproc.kernels.spectral.even_odd import Plan
+from rtproc.kernels.spectral.job import Plan
 from rtproc.model.flags import Flag
 from rtproc.model.rays import Dwells, PrtMode, Rays
 from rtproc.model.settings import Settings

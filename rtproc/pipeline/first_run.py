@@ -17,7 +17,7 @@ from pathlib import Path
 import numba
 
 import rtproc
-from rtproc.kernels.spectral.gates import process_dwells
+from rtproc.kernels.spectral.queues import process_dwells
 from rtproc.model.settings import Settings
 from rtproc.pipeline import warm
 from rtproc.pipeline.chain import stages_to_run

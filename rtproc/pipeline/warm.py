@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rtproc.kernels.series import PACKED_ROWS, find_series
 from rtproc.kernels.spectral.batch import Request, filter_and_fit
-from rtproc.kernels.spectral.even_odd import Plan
+from rtproc.kernels.spectral.job import Plan
 from rtproc.model.fields import FIELDS, STAGES
 from rtproc.model.pulses import PulseBlock, ScanMode, pulse_headers
 from rtproc.model.rays import Dwells, Fields, Sweep, SweepInfo, ray_headers

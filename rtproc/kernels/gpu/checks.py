@@ -11,7 +11,7 @@ from rtproc.kernels.covariances import PackedCovariances
 from rtproc.kernels.cpu import Kernels
 from rtproc.kernels.series import LAG, PEAK, TARGET, A, B, Series, find_series, takes_turns
 from rtproc.kernels.spectral.batch import Request, Spectra
-from rtproc.kernels.spectral.even_odd import Plan
+from rtproc.kernels.spectral.job import Plan
 from rtproc.kernels.spectral.tables import correlation
 from rtproc.model.pulses import Polarization, ScanMode, pulse_headers
 from rtproc.model.rays import Dwells, PrtMode, SweepInfo, ray_headers

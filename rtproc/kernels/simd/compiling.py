@@ -49,10 +49,11 @@ def primitive(in_python: Callable[..., Any]) -> Callable[[Any], Any]:
 class _Primitive(_Intrinsic):  # type: ignore[misc]
     def __call__(self, *arguments: Any) -> Any:
         result = self.in_python(*arguments)
-        return result.view(_Values) if isinstance(result, np.ndarray) else result
+        return result.view(Values) if isinstance(result, np.ndarray) else result
 
 
-class _Values(np.ndarray):
+class Values(np.ndarray):
     """Lanes in Python. Like numbers, they are replaced by `+=` and not changed."""
 
     __iadd__, __isub__, __imul__ = np.ndarray.__add__, np.ndarray.__sub__, np.ndarray.__mul__  # type: ignore
+    __iand__, __ior__ = np.ndarray.__and__, np.ndarray.__or__  # type: ignore

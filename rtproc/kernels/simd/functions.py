@@ -5,18 +5,16 @@ import math
 from rtproc.kernels.simd.compiling import inlined
 from rtproc.kernels.simd.lanes import (
     Lanes,
-    absolute,
     at_least,
     copysign,
     exponent_field,
     full,
-    lane,
     leading_bit,
     multiply_add,
     power_of_two,
     rounded,
-    where,
 )
+from rtproc.kernels.simd.pairs import ComplexLanes, to_complex, where
 
 # Of arctan(t) / t in t², for t up to 1: Abramowitz and Stegun, 4.4.49.
 ARCTAN_SERIES = (
@@ -50,7 +48,7 @@ def exp(x: Lanes) -> Lanes:
 @inlined
 def angle(real: Lanes, imag: Lanes) -> Lanes:
     """The argument of a complex number, to 1e-6 rad; NaN for zero."""
-    x, y = absolute(real), absolute(imag)
+    x, y = abs(real), abs(imag)
     steep = y > x
     t = where(steep, x, y) / where(steep, y, x)
     z = t * t
@@ -63,24 +61,18 @@ def angle(real: Lanes, imag: Lanes) -> Lanes:
 
 
 @inlined
-def phase(value: complex) -> float:
-    """Several times faster than the C library's; 0 for zero."""
-    return float(lane(angle(full(value.real + 1e-30), full(value.imag)), 0))
+def phase(value: ComplexLanes) -> Lanes:
+    """0 for zero."""
+    return angle(value.real + 1e-30, value.imag)
 
 
 @inlined
-def cos_sin(cycles: Lanes) -> tuple[Lanes, Lanes]:
-    """Of an angle in cycles, to 2e-7, by the double of its half."""
+def phasor(cycles: Lanes) -> ComplexLanes:
+    """exp(j 2π cycles), to 2e-7, by the double of its half."""
     x = (cycles - rounded(cycles)) * math.pi
     q = x * x
     s = -1.98408328e-4 + q * (2.75239710e-6 + q * -2.38683465e-8)
     s = x * (1 + q * (-0.166666666 + q * (8.33333072e-3 + q * s)))
     c = -1.38883614e-3 + q * (2.47601613e-5 + q * -2.60514952e-7)
     c = 1 + q * (-0.499999994 + q * (4.16666367e-2 + q * c))
-    return c * c - s * s, 2 * s * c
-
-
-@inlined
-def clip(value: float, low: float, high: float) -> float:
-    """NaN gives `low`, so that the result is always safe as an index."""
-    return min(value, high) if value > low else low
+    return to_complex(c * c - s * s, 2 * s * c)

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.kernels.series import H, Series, V, read_only
-from rtproc.kernels.simd import make_rows
+from rtproc.kernels.simd import make_room
 from rtproc.kernels.spectral import records
-from rtproc.kernels.spectral.even_odd import ROWS, TILE, Plan, Source, Work, make_work
-from rtproc.kernels.spectral.gates import Batch, process_dwells
+from rtproc.kernels.spectral.gates import PROGRESS_ROWS
+from rtproc.kernels.spectral.job import Batch, Job, Plan, Source, rows_of_room
+from rtproc.kernels.spectral.queues import make_queues, process_dwells
 from rtproc.kernels.spectral.records import Detection, Filtered, Filtering, Fit, Screening, unpack
 from rtproc.kernels.spectral.tables import (
     LONGEST_SEGMENT,
@@ -71,31 +72,37 @@ class Layout:
     widest: float  # clutter, in cycles per pulse interval
 
 
-def filter_and_fit(request: Request, kernel: Callable[..., None] = process_dwells) -> Spectra:
-    """`kernel` may be that of another device."""
+Jobs = list[tuple[NDArray[np.int64], Job]]  # each with its dwells; they share their `Batch`
+
+
+def run_on_cpu(jobs: Jobs) -> None:
+    for dwells, job in jobs:
+        queues = make_queues(job.batch.table.shape[2])
+        with np.errstate(all="ignore"):  # lanes that are not active hold anything
+            process_dwells(dwells, job, _room(threading.get_ident(), job.segments), *queues)
+
+
+def filter_and_fit(request: Request, run: Callable[[Jobs], None] = run_on_cpu) -> Spectra:
+    """`run` may be that of another device."""
     series, plan = request.series, request.plan
     count, _, gates = request.packed.shape
     table = np.empty((records.TABLE_ROWS, count, gates), np.float32)
     table[: records.DETECTION_ROW] = 0
-    segments = np.ones((len(Segments._fields), count, 1), np.float32)
+    progress = np.zeros((PROGRESS_ROWS, 1, gates), np.float32)
+    batch = Batch(read_only(request.noise), read_only(request.packed), table, progress)
+    segments, jobs = np.ones((len(Segments._fields), count, 1), np.float32), []
     for layout, members in find_layouts(series, request.widest).items():
         if layout.sampling.length < SHORTEST_SEGMENT:
             segments[0, members] = 0
             continue
         weather = weather_tables(layout.sampling)
         clutter = clutter_tables(layout.sampling, layout.delay, layout.widest, not plan.refill)
-        tiles, work = _room(threading.get_ident(), weather.half, layout.segments, clutter.max_order)
-        kernel(
-            np.array(members),
-            _source(series, layout),
-            Batch(read_only(request.noise), read_only(request.packed), table, tiles),
-            plan._replace(order=min(plan.order, clutter.max_order)),
-            weather,
-            clutter,
-            work,
-        )
+        limited = plan._replace(order=min(plan.order, clutter.max_order))
+        job = Job(_source(series, layout), batch, limited, weather, clutter, layout.segments)
+        jobs.append((np.array(members), job))
         shape = layout.segments, 2 * weather.half, weather.short, weather.long
         segments[:, members] = np.reshape((*shape, weather.aliases, weather.offset), (-1, 1, 1))
+    run(jobs)
 
     screening = unpack(Screening, table[records.SCREENING_ROW :])
     places = np.flatnonzero(screening.is_candidate > 0)
@@ -112,9 +119,9 @@ def filter_and_fit(request: Request, kernel: Callable[..., None] = process_dwell
 
 
 @functools.lru_cache(maxsize=32)
-def _room(thread: int, half: int, segments: int, max_order: int) -> tuple[Floats, Work]:
+def _room(thread: int, segments: int) -> Floats:
     """Each thread keeps its scratch space, which a live stream would else make for every ray."""
-    return make_rows(2, TILE, ROWS * segments), make_work(half, segments, max_order)
+    return make_room(rows_of_room(segments))
 
 
 def _source(series: Series, layout: Layout) -> Source:

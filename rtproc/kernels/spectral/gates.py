@@ -1,235 +1,345 @@
-"""The kernel: each gate of some dwells through screening, fit and filter, on its own."""
+"""The tasks that a gate passes through. Each does one step, and names the gate's next task.
+
+    SCREEN ─┬────────────────────────────────┬─► FIT ─► COMPARE
+            ├─► CHECK ─┬─────────────────────┤   (again until it has converged)
+            └──────────┴─► START ─► CHOOSE ─► SEPARATE (the same)
+
+Gates differ widely in the steps that they need. Between tasks they wait in queues, so that the
+gates in one vector all have the same work to do.
+"""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from rtproc.kernels.series import HX, R0_H, RHV, VX, H, V
-from rtproc.kernels.simd import helper, inlined, kernel, store_record
+from rtproc.kernels.series import R0_H, H, V
+from rtproc.kernels.simd import (
+    Lanes,
+    Mask,
+    any_lane,
+    at_least,
+    at_most,
+    full,
+    gather,
+    helper,
+    inlined,
+    largest,
+    load_record,
+    sqrt,
+    store_record,
+    to_complex,
+    where,
+)
 from rtproc.kernels.spectral import tuning
 from rtproc.kernels.spectral.clutter import (
-    Contrast,
-    Separation,
+    choose_order,
     cost_at,
-    detectable,
-    is_clutter_like,
-    is_wide_weather,
+    first_modes_excess,
     orthogonal_excess,
-    separate,
-    spectral_extent,
-    zero_velocity_contrast,
+    overlap,
 )
-from rtproc.kernels.spectral.even_odd import (
-    ROWS,
-    TILE,
-    Gate,
-    Plan,
-    Source,
-    Work,
-    plain_polarimetry,
-    r1_change,
-    read_even_odd,
-    rescale,
-    set_order,
-)
-from rtproc.kernels.spectral.filtered import filtered_covariances, measure, restore_weather
-from rtproc.kernels.spectral.fit import (
+from rtproc.kernels.spectral.even_odd import Powers, energy_of, r1_change, read_even_odd, set_order
+from rtproc.kernels.spectral.filtered import Separation, restore_weather
+from rtproc.kernels.spectral.fit import Seen, scoring_step
+from rtproc.kernels.spectral.job import Gates, Job, Work
+from rtproc.kernels.spectral.model import (
     Model,
-    Step,
+    detectable,
     first_guess,
-    fit_weather,
+    index_of_width,
     narrow_guess,
+    spectral_extent,
     width_at,
 )
 from rtproc.kernels.spectral.polarimetry import weighted_fit
 from rtproc.kernels.spectral.records import (
     DETECTION_ROW,
     FILTERED_ROW,
-    FILTERING_ROW,
     FIT_ROW,
     SCREENING_ROW,
     Detection,
     Screening,
 )
-from rtproc.kernels.spectral.starts import far_floor
-from rtproc.kernels.spectral.tables import ClutterTables, WeatherTables
-from rtproc.model.rays import Floats
+from rtproc.kernels.spectral.screening import Contrast, zero_velocity_contrast
+from rtproc.kernels.spectral.starts import (
+    best_start,
+    extend_order,
+    far_floor,
+    find_rivals,
+    first_order,
+    is_clear_of_notch,
+)
+
+SCREEN, CHECK, START, CHOOSE, SEPARATE, FIT, COMPARE, DONE = range(8)
 
 
-class Batch(NamedTuple):
-    noise: Floats  # [dwell, series]; 0 if unknown
-    packed: Floats  # [dwell, row, gate]: the covariances before the filter
-    table: Floats  # [row, dwell, gate]: for the records
-    tiles: Floats  # [2, TILE, row, parity, n]: room for the gates being read, and a spare
+class Alone(NamedTuple):
+    """How far the fit of weather alone has come."""
+
+    model: Model
+    steps: Lanes
+    cost: Lanes
+    floor: Lanes
+    first_doppler: Lanes
+    first_noise: Lanes
 
 
-@inlined
-def _is_candidate(
-    contrast: Contrast, x: Floats, noise: float, weather: WeatherTables, clutter: ClutterTables,
-    work: Work,
-) -> bool:  # fmt: skip
-    if not (contrast.by_power > 1 or contrast.by_polarimetry > 1):
-        return False
-    if contrast.by_polarimetry < contrast.by_power < tuning.SURE_CONTRAST:
-        return not is_wide_weather(x, noise, weather, clutter, work)
-    return True
+class Together(NamedTuple):
+    """The same of the fit of weather and clutter."""
+
+    model: Model  # of no power, if it is to be guessed afresh
+    steps: Lanes
+    cost: Lanes
+    floor: Lanes
+    order: Lanes
+    is_ambiguous: Lanes
 
 
-@inlined
-def _weather_alone(
-    x: Floats, energy: float, noise: float, is_candidate: bool, weather: WeatherTables, work: Work
-) -> tuple[Model, Step]:
-    """The first guess, and the fit's last step."""
-    guess = first_guess(x, weather, noise, 1.0)
-    if not noise > tuning.UNKNOWN_NOISE:
-        floor_h, floor_v, _ = far_floor(x, guess.doppler, weather, work)
-        guess = first_guess(x, weather, min(floor_h + floor_v, 0.9 * guess.power), 1.0)
-    last = tuning.FINE_DECREMENT
-    if noise > tuning.WEAK_NOISE_SHARE:
-        last *= 0.1
-    elif not is_candidate:  # long dwells show smaller errors
-        last = max(tuning.ROUGH_DECREMENT * min(4 * ROWS / len(x), 1.0), last)
-    return guess, fit_weather(x, energy, narrow_guess(x, guess, weather, work), last, weather, work)
+ALONE_ROW, TOGETHER_ROW, PROGRESS_ROWS = 0, 9, 18  # of `Batch.progress`
 
 
 @inlined
-def _first_detection(
-    found: Separation, plan: Plan, weather: WeatherTables, clutter: ClutterTables
-) -> Detection:
+def has_echo(dwell: int, power: Lanes, job: Job) -> Mask:
+    """`power` is that of H and V together, or of H twice."""
+    noise, samples = job.batch.noise, 2 * job.weather.half * job.segments * job.plan.channels
+    least = detectable(full(noise[dwell, H] + noise[dwell, job.plan.channels - 1]), full(samples))
+    return ((power > least) | job.plan.filter_all) & (power > 1e-30) & (power < 1e30)
+
+
+@inlined
+def power_of(dwell: int, numbers: Lanes, job: Job) -> Lanes:
+    packed, second = job.batch.packed, R0_H + job.plan.channels - 1
+    return gather(packed, (dwell, R0_H, 0), numbers) + gather(packed, (dwell, second, 0), numbers)
+
+
+@helper
+def _screen(gates: Gates, job: Job, work: Work) -> Lanes:
+    x, plan, noise, zero = work.series, job.plan, gates.noise_h + gates.noise_v, full(0)
+    samples, power = 2 * job.weather.half * job.segments, gates.power
+    active = gates.active & (gates.energy > 1e-6) & (gates.energy < 1e6 * samples)
+    found = Contrast(zero, zero, Powers(zero, zero, to_complex(0, 0)))
+    if plan.detect:
+        found = zero_velocity_contrast(x, noise, job)
+    is_candidate = (found.by_power > 1) | (found.by_polarimetry > 1) | plan.filter_all
+    change = r1_change(x, job.weather.half) * (power * (1 / (samples - job.segments)))
+    screening = Screening(
+        is_candidate, found.zero.h * power, found.zero.v * power, found.zero.hv * power, change
+    )
+    store_record(job.batch.table, (SCREENING_ROW, gates.dwell, 0), gates.numbers, active, screening)
+    if not (plan.fit or any_lane(active & is_candidate)):
+        return full(DONE)
+
+    guess = first_guess(x, gates.energy, noise, zero, job)
+    # One wide spectrum may explain the power at zero velocity, which is far cheaper to check.
+    is_slight = (found.by_polarimetry < found.by_power) & (found.by_power < tuning.SURE_CONTRAST)
+    is_wide = width_at(guess.width_index, job) > tuning.PLAINLY_WIDE * job.clutter.widest
+    following = where(is_slight & is_wide & (not plan.filter_all), CHECK, START)
+    is_unknown = active & ~(noise > tuning.UNKNOWN_NOISE)
+    if any_lane(is_unknown):
+        far = far_floor(x, guess.doppler, is_unknown, job, work)
+        level = where(is_unknown, at_most(far.h + far.v, 0.9 * guess.power), noise)
+        guess = first_guess(x, gates.energy, level, zero, job)
+    alone = Alone(
+        narrow_guess(x, guess, active, job, work), zero, zero, zero, guess.doppler, guess.noise
+    )
+    store_record(job.batch.progress, (ALONE_ROW, gates.slot, 0), gates.numbers, active, alone)
+    return where(active, where(is_candidate, following, FIT if plan.fit else DONE), DONE)
+
+
+@helper
+def _check(gates: Gates, job: Job, work: Work) -> Lanes:
+    x, noise = work.series, gates.noise_h + gates.noise_v
+    guess = first_guess(x, gates.energy, noise, full(0), job)
+    is_weather = first_modes_excess(x, gates.active, guess, noise, job, work) < tuning.USUAL_EXCESS
+    place = (SCREENING_ROW, gates.dwell, 0)
+    store_record(job.batch.table, place, gates.numbers, gates.active, (~is_weather,))
+    return where(is_weather, FIT if job.plan.fit else DONE, START)
+
+
+@helper
+def _start(gates: Gates, job: Job, work: Work) -> Lanes:
+    x, noise, size, zero = work.series, gates.noise_h + gates.noise_v, 2 * job.weather.half, full(0)
+    first = first_order(x, noise, job, work)
+    energy = energy_of(x, size)
+    guess, order = first_guess(x, energy, noise, first, job), full(job.plan.order)
+    if job.plan.order:
+        set_order(x, first, order, job, work)
+    else:
+        order = extend_order(x, first, guess, gates.active, job, work)
+    if any_lane(~(order == first)):
+        energy = energy_of(x, size)
+        guess = first_guess(x, energy, noise, order, job)
+    together = Together(guess, zero, zero, zero, order, zero)
+    place = (TOGETHER_ROW, gates.slot, 0)
+    store_record(job.batch.progress, place, gates.numbers, gates.active, together)
+    rivals = find_rivals(x, Seen(gates.active, energy, order, noise), guess, job, work)
+    return where(rivals.has_aliases | (rivals.handicap < math.inf), CHOOSE, SEPARATE)
+
+
+@helper
+def _resume(gates: Gates, active: Mask, job: Job, work: Work) -> tuple[Together, Seen]:
+    """The series lose the modes that the fit had taken out."""
+    found = load_record(job.batch.progress, (TOGETHER_ROW, gates.slot, 0), gates.numbers, Together)
+    order = where(active, found.order, 0)
+    set_order(work.series, full(0), order, job, work)
+    energy = energy_of(work.series, 2 * job.weather.half)
+    return found, Seen(active, energy, order, gates.noise_h + gates.noise_v)
+
+
+@helper
+def _choose(gates: Gates, job: Job, work: Work) -> Lanes:
+    found, seen = _resume(gates, gates.active, job, work)
+    model, is_ambiguous = best_start(work.series, seen, found.model, job, work)
+    found = Together(
+        model, found.steps, found.cost, found.floor, found.order, where(is_ambiguous, 1, 0)
+    )
+    store_record(
+        job.batch.progress, (TOGETHER_ROW, gates.slot, 0), gates.numbers, gates.active, found
+    )
+    return full(SEPARATE)
+
+
+@inlined
+def _first_detection(found: Separation, log_ratio: Lanes, job: Job) -> Detection:
     """Sound weather far from zero cannot explain much power there: then no rival fit is needed."""
-    model, extent, snr = found.step.model, 0.0, 0.0
-    if found.has_weather:
-        extent = spectral_extent(model, weather) / clutter.widest
-        snr = model.power / found.step.assumed_noise
-    width = width_at(weather, model.width_index) * (weather.short + weather.long) / 2
-    is_sound = snr > 1 and width < tuning.MAX_SURE_WIDTH  # a wider one may be unstated noise
-    is_far = extent > tuning.FAR_EXTENT and found.log_ratio > tuning.SURE_LOG_RATIO
-    is_certain = 1.0 if plan.filter_all or (is_sound and is_far) else 0.0
-    return Detection(is_certain, found.log_ratio, 0.0, math.inf, extent, snr)
-
-
-@inlined
-def _rhohv2(packed: Floats, g: int, gate: Gate) -> float:
-    h, v = (
-        packed[R0_H, g] / gate.power - gate.noise_h,
-        packed[R0_H + V, g] / gate.power - gate.noise_v,
-    )
-    real, imag = packed[RHV, g] / gate.power, packed[RHV + 1, g] / gate.power
-    return (real * real + imag * imag) / (h * v) if h > 0 and v > 0 else 0.0
+    model, weather = found.step.model, job.weather
+    extent = where(found.has_weather, spectral_extent(model, job), 0)
+    snr = where(found.has_weather, model.power / found.step.assumed_noise, 0)
+    width = width_at(model.width_index, job) * ((weather.short + weather.long) / 2)
+    is_sound = (snr > 1) & (width < tuning.MAX_SURE_WIDTH)  # a wider one may be unstated noise
+    is_far = (extent > tuning.FAR_EXTENT) & (log_ratio > tuning.SURE_LOG_RATIO)
+    is_certain = where((is_sound & is_far) | job.plan.filter_all, 1, 0)
+    return Detection(is_certain, log_ratio, full(0), full(math.inf), extent, snr)
 
 
 @helper
-def _store_filtered(
-    place: tuple[int, int], found: Separation, gate: Gate, x: Floats, source: Source, batch: Batch,
-    plan: Plan, weather: WeatherTables, clutter: ClutterTables, work: Work,
-) -> None:  # fmt: skip
-    """`x` lacks the clutter's modes. Cross-polar series lose the same ones."""
-    d, g = place
-    half, noise, spare = weather.half, batch.noise, batch.tiles[1]
-    if plan.cross_polar:
-        read_even_odd(source, d, (H, V), g, half, spare)
-        rescale(spare[0], half, 1 / math.sqrt(gate.power))
-        set_order(spare[0], clutter.basis, half, 0, found.order, work.amounts)
-    measure(spare[0] if plan.cross_polar else x, half, clutter, work)
-    both = Gate(
-        gate.power, gate.noise_h, noise[d, V] / gate.power if plan.cross_polar else gate.noise_v
+def _separate(gates: Gates, job: Job, work: Work) -> Lanes:
+    """Fit the weather under the clutter, and then the order of the filter."""
+    x, half, batch, numbers = work.series, job.weather.half, job.batch, gates.numbers
+    before, seen = _resume(gates, gates.active, job, work)
+    model, order, steps = before.model, seen.order, before.steps + 1
+    if any_lane(model.power == 0):
+        model = where(model.power == 0, first_guess(x, seen.energy, seen.noise, order, job), model)
+    samples = (2 * half - order) * job.segments
+    has_weather = seen.energy > samples * detectable(seen.noise, samples * job.plan.channels)
+    usual = index_of_width(full(tuning.USUAL_WIDTH * job.clutter.widest), job)
+    model = where(has_weather, model, Model(0.01 * seen.noise + 1e-12, usual, full(0), seen.noise))
+    step = scoring_step(x, seen, model, full(0), usual, job, work)
+    choice = choose_order(seen, step.assumed_noise, job, work)
+    needed = full(job.plan.order) if job.plan.order else choice.order
+
+    # The fewer the samples, the worse the first guess.
+    last = min(max(tuning.ROUGH_DECREMENT * half / 32, 2.0), tuning.ROUGH_DECREMENT)
+    is_clear = has_weather & is_clear_of_notch(step.model, order, job)
+    spare = where(is_clear, tuning.SPARE_MODES, where(steps > 2, 1, 0))
+    done = ((step.decrement < last) | ~has_weather) & (order >= needed) & (order <= needed + spare)
+    done = gates.active & (done | (steps == tuning.MAX_STEPS + 2))
+    model = step.model
+    model = Model(
+        where(done | has_weather, model.power, 0), model.width_index, model.doppler, model.noise
     )
-    filtering = restore_weather(found, both, plan, weather, clutter, work)
-    r0_vx = r0_hx = 0.0
-    if len(source.skips) > VX:
-        read_even_odd(source, d, (VX, HX), g, half, spare)
-        set_order(spare[0], clutter.basis, half, 0, found.order, work.amounts)
-        vx, hx, _ = plain_polarimetry(spare[0], half, work.gains)
-        samples, passed = 2 * half * (len(x) // ROWS), 1 - found.order / (2 * half)
-        r0_vx = noise[d, VX] + filtering.gain * (vx / samples - passed * noise[d, VX])
-        r0_hx = noise[d, HX] + filtering.gain * (hx / samples - passed * noise[d, HX])
-    store_record(batch.table, (FILTERING_ROW, d, g), filtering)
-    store_record(batch.table, (FILTERED_ROW, d, g), filtered_covariances(both, r0_vx, r0_hx, work))
+    after = Together(
+        model,
+        steps,
+        step.cost + choice.cost,
+        step.floor,
+        where(done, order, needed),
+        before.is_ambiguous,
+    )
+    store_record(batch.progress, (TOGETHER_ROW, gates.slot, 0), numbers, gates.active, after)
+    if not any_lane(done):
+        return full(SEPARATE)
+
+    seen, log_ratio = Seen(done, seen.energy, where(done, order, 0), seen.noise), -choice.cost
+    for j in range(largest(seen.order)):
+        log_ratio += job.segments * work.excess[0, j]
+    squares = overlap(seen.order, step.size, work)
+    found = Separation(seen, step, has_weather, before.is_ambiguous > 0, squares, choice.width)
+    detection = _first_detection(found, log_ratio, job)
+    store_record(batch.table, (DETECTION_ROW, gates.dwell, 0), numbers, done, detection)
+    records = restore_weather(gates, found, job, work)
+    store_record(batch.table, (FILTERED_ROW, gates.dwell, 0), numbers, done, records)
+    return where(done, where(detection.is_certain > 0, DONE, FIT), SEPARATE)
 
 
 @helper
-def process_gates(
-    d: int, gates: tuple[int, int], source: Source, batch: Batch, plan: Plan,
-    weather: WeatherTables, clutter: ClutterTables, work: Work,
-) -> None:  # fmt: skip
-    """The gates of dwell `d` from the first of `gates` up to the second."""
-    half, basis, packed, table = weather.half, clutter.basis, batch.packed[d], batch.table
-    tile, segments = batch.tiles[0], len(work.components) // ROWS
-    samples, second = 2 * half * segments, V if plan.channels == 2 else H
-    noise_h, noise_v = np.float64(batch.noise[d, H]), np.float64(batch.noise[d, second])
-    threshold = -1.0 if plan.filter_all else detectable(noise_h + noise_v, samples * plan.channels)
-    loaded = -TILE
-    for g in range(gates[0], gates[1]):
-        power = np.float64(packed[R0_H, g]) + packed[R0_H + second, g]
-        if not (power > threshold and 1e-30 < power < 1e30):
-            continue
-        if g >= loaded + TILE:
-            loaded = g
-            read_even_odd(source, d, (H, second), g, half, tile)
-        x, gate = tile[g - loaded], Gate(power, noise_h / power, noise_v / power)
-        energy, noise = rescale(x, half, 1 / math.sqrt(power)), gate.noise_h + gate.noise_v
-        if not 1e-6 < energy < 1e6 * samples:
-            continue
+def _fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
+    """Weather alone: for its own sake, or as the rival of a fit with clutter."""
+    batch, numbers, d = job.batch, gates.numbers, gates.dwell
+    before = load_record(batch.progress, (ALONE_ROW, gates.slot, 0), numbers, Alone)
+    is_rival = gather(batch.table, (SCREENING_ROW, d, 0), numbers) > 0
+    seen = Seen(active, gates.energy, full(0), before.first_noise)
+    step = scoring_step(work.series, seen, before.model, full(0), full(-1), job, work)
 
-        contrast = Contrast(0.0, 0.0, 0.0, 0.0, 0j)
-        if plan.detect:
-            contrast = zero_velocity_contrast(x, clutter, noise, work)
-        screening = Screening(
-            is_candidate=plan.filter_all
-            or _is_candidate(contrast, x, noise, weather, clutter, work),
-            zero_h=contrast.h * power,
-            zero_v=contrast.v * power,
-            zero_hv=contrast.hv * power,
-            r1_change=r1_change(x, half) * (power / (samples - segments)),
+    # Long dwells show smaller errors.
+    rough = max(tuning.ROUGH_DECREMENT * min(4 / job.segments, 1.0), tuning.FINE_DECREMENT)
+    last = where(is_rival, tuning.FINE_DECREMENT, rough)
+    is_weak = gates.noise_h + gates.noise_v > tuning.WEAK_NOISE_SHARE
+    last, steps = where(is_weak, 0.1 * tuning.FINE_DECREMENT, last), before.steps + 1
+    done = active & ((step.decrement < last) | (steps == tuning.MAX_STEPS))
+    after = Alone(
+        step.model, steps, step.cost, step.floor, before.first_doppler, before.first_noise
+    )
+    store_record(
+        batch.progress, (ALONE_ROW, gates.slot, 0), numbers, active & (is_rival | ~done), after
+    )
+    if job.plan.fit and any_lane(done):
+        fit = weighted_fit(gates, before.first_doppler, before.first_noise, step, job, work)
+        store_record(batch.table, (FIT_ROW, d, 0), numbers, done, fit)
+    if not any_lane(done & is_rival):
+        return where(done, DONE, FIT)
+    # An echo that is narrow as a whole has its peak, and needs no more evidence of one.
+    extent = spectral_extent(step.model, job)
+    store_record(batch.table, (_WHOLE_EXTENT_ROW, d, 0), numbers, done & is_rival, (extent,))
+    return where(done, where(is_rival & ~(extent < 1), COMPARE, DONE), FIT)
+
+
+@helper
+def _compare(gates: Gates, job: Job, work: Work) -> Lanes:
+    """The fits with and without clutter."""
+    batch, numbers, excess = job.batch, gates.numbers, full(0)
+    alone = load_record(batch.progress, (ALONE_ROW, gates.slot, 0), numbers, Alone)
+    together = load_record(batch.progress, (TOGETHER_ROW, gates.slot, 0), numbers, Together)
+    if job.plan.channels == 2:
+        excess = orthogonal_excess(gates, alone.model, job, work)
+    cost = together.cost
+    is_unlike = gates.active & (at_least(alone.floor, together.floor) > together.model.noise)
+    if any_lane(is_unlike):
+        _, seen = _resume(gates, is_unlike, job, work)
+        cost = where(
+            is_unlike, cost_at(work.series, seen, together.model, alone.floor, job, work), cost
         )
-        store_record(table, (SCREENING_ROW, d, g), screening)
-
-        is_candidate, needs_rival = screening.is_candidate > 0, False
-        if is_candidate:
-            found = separate(x, noise, plan, weather, clutter, work)
-            detection = _first_detection(found, plan, weather, clutter)
-            needs_rival = not detection.is_certain
-            if needs_rival:
-                set_order(x, basis, half, found.order, 0, work.amounts)
-        if needs_rival or (plan.fit and not is_candidate):
-            guess, alone = _weather_alone(x, energy, noise, is_candidate, weather, work)
-            if plan.fit:
-                rhohv2 = _rhohv2(packed, g, gate) if second == V and not plan.in_turns else 0.0
-                fit = weighted_fit(gate, rhohv2, guess, alone, weather, work)
-                store_record(table, (FIT_ROW, d, g), fit)
-        if needs_rival:
-            # An echo that is narrow as a whole has its peak, and needs no more evidence of one.
-            excess, log_ratio = 0.0, found.log_ratio
-            is_open = not is_clutter_like(alone.model, weather, clutter.widest)
-            if is_open and plan.channels == 2:
-                excess = orthogonal_excess(
-                    x, batch.tiles[1, 0], alone.model, gate, weather, clutter, work
-                )
-            set_order(x, basis, half, 0, found.order, work.amounts)
-            if is_open:
-                log_ratio = alone.cost - cost_at(
-                    x, found, noise, alone.floor, weather, clutter, work
-                )
-            detection = Detection(
-                is_certain=0.0,
-                log_ratio=log_ratio,
-                orthogonal_excess=excess,
-                whole_extent=spectral_extent(alone.model, weather) / clutter.widest,
-                weather_extent=detection.weather_extent,
-                weather_snr=detection.weather_snr,
-            )
-        if is_candidate:
-            store_record(table, (DETECTION_ROW, d, g), detection)
-            _store_filtered((d, g), found, gate, x, source, batch, plan, weather, clutter, work)
+    place = (_LOG_RATIO_ROW, gates.dwell, 0)
+    store_record(batch.table, place, numbers, gates.active, (alone.cost - cost, excess))
+    return full(DONE)
 
 
-@kernel
-def process_dwells(
-    dwells: NDArray[np.int64], source: Source, batch: Batch, plan: Plan, weather: WeatherTables,
-    clutter: ClutterTables, work: Work,
-) -> None:  # fmt: skip
-    """For dwells that share their tables."""
-    for d in dwells:
-        process_gates(d, (0, batch.packed.shape[2]), source, batch, plan, weather, clutter, work)
+_LOG_RATIO_ROW, _WHOLE_EXTENT_ROW = (
+    DETECTION_ROW + Detection._fields.index(name) for name in ("log_ratio", "whole_extent")
+)
+
+
+@helper
+def advance(task: int, dwell: int, numbers: Lanes, active: Mask, job: Job, work: Work) -> Lanes:
+    """Do a task for the `active` ones of these gates, and return the next task of each."""
+    power, second = power_of(dwell, numbers, job), V if job.plan.channels == 2 else H
+    energy = read_even_odd(dwell, numbers, (H, second), 1 / sqrt(power), work.series, job)
+    noise_h, noise_v = job.batch.noise[dwell, H] / power, job.batch.noise[dwell, second] / power
+    slot = dwell if job.batch.progress.shape[1] > 1 else 0
+    gates = Gates(dwell, slot, numbers, active, power, noise_h, noise_v, energy)
+    following = full(task)
+    if task == SCREEN:
+        following = _screen(gates, job, work)
+    elif task == CHECK:
+        return _check(gates, job, work)
+    elif task == START:
+        return _start(gates, job, work)
+    elif task == CHOOSE:
+        return _choose(gates, job, work)
+    elif task == SEPARATE:
+        return _separate(gates, job, work)
+    elif task == COMPARE:
+        return _compare(gates, job, work)
+    active &= following == FIT  # the first step follows the screening, while the series are at hand
+    return (
+        where(active, _fit(gates, active, job, work), following) if any_lane(active) else following
+    )

@@ -1,48 +1,62 @@
 """The covariances of H and V, weighted by a gate's fitted spectrum."""
 
-from rtproc.kernels.simd import WIDTH, full, get, inlined, put, total
-from rtproc.kernels.spectral.even_odd import ROWS, Gate, Work, polarimetry
-from rtproc.kernels.spectral.fit import Model, Step, width_at, wrap_doppler
+from rtproc.kernels.series import R0_H, R0_V, RHV
+from rtproc.kernels.simd import Lanes, at_most, full, gather, inlined, square, where
+from rtproc.kernels.spectral.even_odd import polarimetry
+from rtproc.kernels.spectral.fit import Step
+from rtproc.kernels.spectral.job import Gates, Job, Work
+from rtproc.kernels.spectral.model import width_at, wrap_doppler
 from rtproc.kernels.spectral.records import Fit
-from rtproc.kernels.spectral.tables import VALUE, WeatherTables
+from rtproc.kernels.spectral.tables import VALUE
 
 _MAX_RHOHV2 = 0.99  # one gate cannot show more
 
 
 @inlined
+def _rhohv2(gates: Gates, job: Job) -> Lanes:
+    """Pulse pair's ρhv², or 0 if there is none."""
+    if job.plan.channels == 1 or job.plan.in_turns:
+        return full(0)
+    packed, d, scale = job.batch.packed, gates.dwell, 1 / gates.power
+    h = gather(packed, (d, R0_H, 0), gates.numbers) * scale - gates.noise_h
+    v = gather(packed, (d, R0_V, 0), gates.numbers) * scale - gates.noise_v
+    real = gather(packed, (d, RHV, 0), gates.numbers) * scale
+    imag = gather(packed, (d, RHV + 1, 0), gates.numbers) * scale
+    return where((h > 0) & (v > 0), (square(real) + square(imag)) / (h * v), 0)
+
+
+@inlined
 def weighted_fit(
-    gate: Gate, rhohv2: float, guess: Model, step: Step, weather: WeatherTables, work: Work
+    gates: Gates, first_doppler: Lanes, noise: Lanes, step: Step, job: Job, work: Work
 ) -> Fit:
-    """Right after `step` was taken. `rhohv2` is pulse pair's ρhv², or 0 if there is none.
+    """Right after `step` was taken, in a fit that began from this Doppler frequency and noise.
 
     Each component is weighted by what it knows of ΦDP, which is s²/((s + 1)² - ρhv² s²) at SNR s.
     """
-    model, segments = step.model, len(work.components) // ROWS
-    snr, unlike = model.power / step.assumed_noise, 1 - min(rhohv2, _MAX_RHOHV2)
+    model, segments, values, gains = step.model, job.segments, work.values, work.gains
+    snr, unlike = model.power / step.assumed_noise, 1 - at_most(_rhohv2(gates, job), _MAX_RHOHV2)
     weights = signals = aa = an = nn = squares = full(0)
-    for parity in range(2):
-        for k in range(0, step.components, WIDTH):
-            value = get(weather.values, (step.grid_index, VALUE, parity, k))
-            s = snr * value
-            weight = s / (1 + s * (2 + unlike * s))
-            put(work.gains, (1, parity, k), weight)
-            signal = weight * value
-            weights, signals, squares = weights + weight, signals + signal, squares + value * value
-            aa, an, nn = aa + signal * signal, an + signal * weight, nn + weight * weight
-    h, v, hv = polarimetry(work.components, work.gains, step.components)
-    unstated = 0.5 * (guess.noise - gate.noise_h - gate.noise_v)  # which the weights favour
-    noise_weight, norm = segments * total(weights), 1 / (segments * total(signals) ** 2)
+    for k in range(step.size):
+        value = values[VALUE, k]
+        s = snr * value
+        gains[1, k] = weight = s / (1 + s * (2 + unlike * s))
+        signal = weight * value
+        weights, signals, squares = weights + weight, signals + signal, squares + value * value
+        aa, an, nn = aa + signal * signal, an + signal * weight, nn + weight * weight
+    sums = polarimetry(work.components, step.size, gains, True)
+    unstated = 0.5 * (noise - gates.noise_h - gates.noise_v)  # which the weights favour
+    norm = 1 / (segments * square(signals))
     return Fit(
-        power=model.power * gate.power,
-        width=width_at(weather, model.width_index),
-        doppler_change=wrap_doppler(weather, model.doppler - guess.doppler),
-        noise=guess.noise * gate.power,
+        power=model.power * gates.power,
+        width=width_at(model.width_index, job),
+        doppler_change=wrap_doppler(model.doppler - first_doppler, job),
+        noise=noise * gates.power,
         decrement=step.decrement,
-        h=h - noise_weight * (gate.noise_h + unstated),
-        v=v - noise_weight * (gate.noise_v + unstated),
-        hv=hv,
-        signal_signal=total(aa) * norm,
-        signal_noise=total(an) * norm,
-        noise_noise=total(nn) * norm,
-        unweighted_signal_signal=total(squares) / (4 * weather.half**2 * segments),
+        h=sums.h - segments * weights * (gates.noise_h + unstated),
+        v=sums.v - segments * weights * (gates.noise_v + unstated),
+        hv=sums.hv,
+        signal_signal=aa * norm,
+        signal_noise=an * norm,
+        noise_noise=nn * norm,
+        unweighted_signal_signal=squares * (1 / (4 * job.weather.half**2 * segments)),
     )

@@ -1,211 +1,234 @@
 """Where the fit under a clutter filter starts, for the likelihood has several peaks."""
 
 import math
+from typing import NamedTuple
 
-from rtproc.kernels.simd import clip, helper, inlined, phase
-from rtproc.kernels.spectral import tuning
-from rtproc.kernels.spectral.even_odd import (
-    ROWS,
-    Plan,
-    Work,
-    demodulate,
-    energy_of,
-    plain_polarimetry,
-    project,
-    second_lag,
-    set_order,
-    set_phases,
+from rtproc.kernels.simd import (
+    Lanes,
+    Mask,
+    Scratch,
+    any_lane,
+    at_least,
+    at_most,
+    clip,
+    conj,
+    exp,
+    full,
+    helper,
+    inlined,
+    largest,
+    log,
+    phase,
+    phasor,
+    sqrt,
+    square,
+    to_complex,
+    where,
 )
-from rtproc.kernels.spectral.fit import (
+from rtproc.kernels.spectral import tuning
+from rtproc.kernels.spectral.even_odd import Powers, polarimetry, second_lag, set_order
+from rtproc.kernels.spectral.fit import Seen, scoring_step
+from rtproc.kernels.spectral.job import ROWS, Job, Work
+from rtproc.kernels.spectral.model import (
     Model,
     first_guess,
     index_of_width,
-    scoring_step,
     width_at,
     wrap_doppler,
 )
-from rtproc.kernels.spectral.tables import GROUP, ClutterTables, WeatherTables
-from rtproc.model.rays import Floats
+from rtproc.kernels.spectral.projection import demodulate, project, set_phases
+from rtproc.kernels.spectral.tables import GROUP
 
 
-@inlined
-def _mode_power(amounts: Floats, first: int, rows: int) -> float:
+class Rivals(NamedTuple):
+    """Of pulse pair's guess."""
+
+    floored: Model  # on a white floor
+    handicap: Lanes  # of that; infinite if it is no rival
+    aliased: Model  # by the lag of a whole cycle of uneven samples
+    has_aliases: Mask
+
+
+@helper
+def _mode_power(first: Lanes, work: Work) -> Lanes:
     """The mean over two modes and all segments."""
-    result = 0.0
-    for row in range(rows):
-        result += amounts[first, row] ** 2 + amounts[first + 1, row] ** 2
-    return result * 0.5 * ROWS / rows
+    amounts, result = work.amounts, full(0)
+    for j in range(largest(first) + 2):
+        for row in range(len(amounts)):
+            result += where((first <= j) & (first + 2 > j), square(amounts[row, j]), 0)
+    return result * (0.5 * ROWS / len(amounts))
 
 
 @helper
-def clutter_covariance(
-    order: int, rows: int, half: int, work: Work
-) -> tuple[float, float, complex]:
-    """The mean |H|², |V|² and H* V of the modes that have been taken out."""
-    amounts, hh, vv, hv = work.amounts, 0.0, 0.0, 0j
-    for j in range(order):
-        for row in range(0, rows, ROWS):
-            h = complex(amounts[j, row], amounts[j, row + 1])
-            v = complex(amounts[j, row + 2], amounts[j, row + 3])
-            hh, vv = hh + h.real**2 + h.imag**2, vv + v.real**2 + v.imag**2
-            hv += h.conjugate() * v
-    weight = ROWS / (rows * 2 * half)
-    return hh * weight, vv * weight, hv * weight
+def clutter_covariance(order: Lanes, job: Job, work: Work) -> Powers:
+    """The means of the modes that have been taken out."""
+    amounts, hh, vv, hv, none = work.amounts, full(0), full(0), to_complex(0, 0), to_complex(0, 0)
+    for j in range(largest(order)):
+        for row in range(0, len(amounts), ROWS):
+            h = where(order > j, to_complex(amounts[row, j], amounts[row + 1, j]), none)
+            v = where(order > j, to_complex(amounts[row + 2, j], amounts[row + 3, j]), none)
+            hh, vv, hv = hh + (conj(h) * h).real, vv + (conj(v) * v).real, hv + conj(h) * v
+    weight = 1 / (job.segments * 2 * job.weather.half)
+    return Powers(hh * weight, vv * weight, hv * weight)
 
 
 @inlined
-def _notch(order: int, weather: WeatherTables) -> float:
+def _notch(order: Lanes, job: Job) -> Lanes:
     """The frequency at which the notch ends."""
-    return 0.5 * order / (weather.half * (weather.short + weather.long))
+    return order * (0.5 / (job.weather.half * (job.weather.short + job.weather.long)))
 
 
 @inlined
-def is_clear_of_notch(model: Model, order: int, weather: WeatherTables) -> bool:
+def is_clear_of_notch(model: Model, order: Lanes, job: Job) -> Mask:
     """Uneven samples have several notches, and no weather is clear of them all."""
-    room = abs(wrap_doppler(weather, model.doppler)) - _notch(order, weather)
-    needed = tuning.CLEAR_WIDTHS * width_at(weather, model.width_index)
-    return weather.short == weather.long and room > needed
+    room = abs(wrap_doppler(model.doppler, job)) - _notch(order, job)
+    needed = tuning.CLEAR_WIDTHS * width_at(model.width_index, job)
+    return (room > needed) & (job.weather.short == job.weather.long)
 
 
 @helper
-def far_floor(
-    x: Floats, doppler: float, weather: WeatherTables, work: Work
-) -> tuple[float, float, complex]:
-    """The levels of |H|², |V|² and H* V in the quarter of the spectrum furthest from `doppler`."""
-    set_phases(weather.times, doppler, work.phases)
+def far_floor(x: Scratch, doppler: Lanes, active: Mask, job: Job, work: Work) -> Powers:
+    """The levels in the quarter of the spectrum furthest from `doppler`."""
+    set_phases(doppler, job, work)
+    counts, weight = where(active, GROUP, 0), 1 / job.segments
     for row in range(0, len(x), ROWS):
-        demodulate(x, row, weather.half, work.phases, work.demodulated)
-        project(work.demodulated, 0, weather.far, 0, GROUP, work.components, row)
-    hh, vv, hv = plain_polarimetry(work.components, GROUP, work.gains)
-    weight = ROWS / len(x)
-    return hh * weight, vv * weight, hv * weight
+        demodulate(x, row, job, work)
+        project(work.demodulated, job.weather.far, full(0), counts, work.components, row)
+    sums = polarimetry(work.components, GROUP, work.gains, False)
+    return Powers(sums.h * weight, sums.v * weight, sums.hv * weight)
 
 
-@helper
-def _floor_start(
-    x: Floats, order: int, guess: Model, plan: Plan, weather: WeatherTables, work: Work
-) -> tuple[Model, float]:
+@inlined
+def _floor_start(x: Scratch, seen: Seen, guess: Model, job: Job, work: Work) -> tuple[Model, Lanes]:
     """Pulse pair takes a white floor for width: a start on such a floor, and its handicap.
 
     Noise may be understated, and the transmitter's phase noise spreads the clutter, polarimetry
     and all. Wide weather must not be taken for either.
     """
-    hh, vv, hv = far_floor(x, guess.doppler, weather, work)
-    floor, noise, handicap = hh + vv, guess.noise, tuning.NOISE_HANDICAP
-    if not floor > max(1.5 * noise, 0.02 * guess.power):  # a lower one is found on the way
-        return guess, math.inf
-    if floor > 4 * noise > tuning.UNKNOWN_NOISE:
-        clutter_h, clutter_v, clutter_hv = clutter_covariance(order, len(x), weather.half, work)
-        strength = clutter_h + clutter_v
-        if not floor < tuning.PHASE_NOISE * strength:
-            return guess, math.inf
-        unlike = ((hh - vv) / floor - (clutter_h - clutter_v) / strength) ** 2
-        handicap = tuning.IN_TURNS_HANDICAP if plan.in_turns else tuning.ONE_CHANNEL_HANDICAP
-        if plan.channels == 2 and not plan.in_turns:
-            unlike += 4 * abs(hv * (1 / floor) - clutter_hv * (1 / strength)) ** 2
-            handicap = tuning.LIKE_CLUTTER_HANDICAP
-        if unlike > tuning.UNLIKE_POLARIMETRY:
-            return guess, math.inf
-    return first_guess(x, weather, floor, 1 - order / (2 * weather.half)), handicap
+    plan, cycle = job.plan, job.weather.short + job.weather.long
+    tried = seen.active & (width_at(guess.width_index, job) * cycle > tuning.FLOOR_LIKE_WIDTH)
+    if not any_lane(tried):
+        return guess, full(math.inf)
+    far = far_floor(x, guess.doppler, tried, job, work)
+    level, clutter = far.h + far.v, clutter_covariance(seen.order, job, work)
+    tried &= level > at_least(
+        1.5 * seen.noise, 0.02 * guess.power
+    )  # a lower one is found on the way
+    strength = clutter.h + clutter.v
+    unlike = square((far.h - far.v) / level - (clutter.h - clutter.v) / strength)
+    handicap = tuning.IN_TURNS_HANDICAP if plan.in_turns else tuning.ONE_CHANNEL_HANDICAP
+    if plan.channels == 2 and not plan.in_turns:
+        unlike += 4 * square(abs(far.hv * (1 / level) - clutter.hv * (1 / strength)))
+        handicap = tuning.LIKE_CLUTTER_HANDICAP
+    is_high = (level > 4 * seen.noise) & (4 * seen.noise > tuning.UNKNOWN_NOISE)
+    tried &= ~is_high | (
+        (level < tuning.PHASE_NOISE * strength) & ~(unlike > tuning.UNLIKE_POLARIMETRY)
+    )
+    if any_lane(tried):
+        guess = first_guess(x, seen.energy, level, seen.order, job)
+    return guess, where(tried, where(is_high, handicap, tuning.NOISE_HANDICAP), math.inf)
 
 
 @helper
-def first_order(
-    x: Floats, noise: float, weather: WeatherTables, clutter: ClutterTables, work: Work
-) -> int:
+def find_rivals(x: Scratch, seen: Seen, guess: Model, job: Job, work: Work) -> Rivals:
+    floored, handicap = _floor_start(x, seen, guess, job, work)
+    if job.weather.short == job.weather.long:
+        return Rivals(floored, handicap, guess, seen.active & False)
+    # Weather near any notch misleads pulse pair, but not the lag of a whole cycle.
+    (lag, power), cycle = second_lag(x, job.weather.half), job.weather.short + job.weather.long
+    coherence = abs(lag) / at_least(at_least(power - seen.noise, 0.05 * seen.noise), 1e-12)
+    width = sqrt(-0.5 * log(clip(coherence, 0.2, 0.99))) / (math.pi * cycle)
+    doppler = phase(lag) / (2 * math.pi * cycle)
+    aliased = Model(guess.power, index_of_width(width, job), doppler, seen.noise)
+    is_near = abs(doppler) < _notch(seen.order, job) + 2.5 * width
+    return Rivals(floored, handicap, aliased, seen.active & is_near)
+
+
+@inlined
+def first_order(x: Scratch, noise: Lanes, job: Job, work: Work) -> Lanes:
     """Take out the modes in which clutter of a middling width would stand above the noise."""
-    half, profiles = weather.half, clutter.profiles
-    set_order(x, clutter.basis, half, 0, tuning.MIN_ORDER, work.amounts)
-    strength = 2 * _mode_power(work.amounts, 0, len(x))
-    strength /= profiles[0, tuning.USUAL_PROFILE] + profiles[1, tuning.USUAL_PROFILE]
-    order, noise = tuning.MIN_ORDER, max(noise, tuning.UNKNOWN_NOISE)
-    while order < clutter.max_order and strength * profiles[order, tuning.USUAL_PROFILE] > noise:
-        order += 1
-    set_order(x, clutter.basis, half, tuning.MIN_ORDER, order, work.amounts)
+    profiles, usual, order = job.clutter.profiles, tuning.USUAL_PROFILE, full(tuning.MIN_ORDER)
+    set_order(x, full(0), order, job, work)
+    strength = _mode_power(full(0), work) * (2 / (profiles[0, usual] + profiles[1, usual]))
+    for j in range(tuning.MIN_ORDER, job.clutter.max_order):
+        stands_out = strength * profiles[j, usual] > at_least(noise, tuning.UNKNOWN_NOISE)
+        order += where((order == j) & stands_out, 1, 0)
+    set_order(x, full(tuning.MIN_ORDER), order, job, work)
     return order
 
 
-@helper
+@inlined
 def extend_order(
-    x: Floats, order: int, guess: Model, weather: WeatherTables, clutter: ClutterTables, work: Work
-) -> int:
+    x: Scratch, order: Lanes, guess: Model, going: Mask, job: Job, work: Work
+) -> Lanes:
     """Take out more modes while they are strong and fall off, as the long tails of trees do.
 
     Only if the weather is far off, and has no aliases that these modes would tell apart.
     """
-    room = 0.6 * abs(wrap_doppler(weather, guess.doppler))
-    taken = order
-    while weather.short == weather.long and order + 4 <= clutter.max_order:
-        if _notch(order + 2, weather) > room:
-            break
-        set_order(x, clutter.basis, weather.half, taken, order + 4, work.amounts)
-        taken, beyond = order + 4, _mode_power(work.amounts, order + 2, len(x))
-        least = max(3 * guess.noise + 0.7 * guess.power, beyond)
-        if _mode_power(work.amounts, order, len(x)) < least:
-            break
-        order += 2
-    set_order(x, clutter.basis, weather.half, taken, order, work.amounts)
-    return order
+    room, taken = 0.6 * abs(wrap_doppler(guess.doppler, job)), order
+    going &= job.weather.short == job.weather.long
+    while True:
+        going &= (order + 4 <= job.clutter.max_order) & (_notch(order + 2, job) <= room)
+        wanted = where(going, order + 4, order)
+        set_order(x, taken, wanted, job, work)
+        if not any_lane(going):
+            return order
+        taken, first = wanted, where(going, order, 0)
+        least = at_least(3 * guess.noise + 0.7 * guess.power, _mode_power(first + 2, work))
+        going &= _mode_power(first, work) >= least
+        order += where(going, 2, 0)
 
 
 @inlined
-def _alias(seen: Model, alias: int, notch: float, weather: WeatherTables) -> Model:
+def _alias(seen: Model, alias: int, notch: Lanes, job: Job) -> Model:
     """`seen` beside another notch of uneven samples, with the power that it lost there."""
-    spacing = 1 / (weather.short + weather.long)
-    spread = math.sqrt(width_at(weather, seen.width_index) ** 2 + 0.6 * notch**2)
-    inside = min(notch / spread, 0.9) * math.exp(-0.5 * (seen.doppler / spread) ** 2)
-    lost = inside * math.cos(math.pi * alias * spacing * weather.short) ** 2
-    doppler = wrap_doppler(weather, seen.doppler + alias * spacing)
+    spacing = 1 / (job.weather.short + job.weather.long)
+    spread = sqrt(square(width_at(seen.width_index, job)) + 0.6 * square(notch))
+    inside = at_most(notch / spread, 0.9) * exp(-0.5 * square(seen.doppler / spread))
+    lost = inside * square(phasor(full(0.5 * alias * spacing * job.weather.short)).real)
+    doppler = wrap_doppler(seen.doppler + alias * spacing, job)
     return Model(seen.power / (1 - lost), seen.width_index, doppler, seen.noise)
 
 
 @inlined
-def _restriction(order: int, work: Work) -> float:
+def _restriction(order: Lanes, work: Work) -> Lanes:
     """After a step: what turns its cost into that of the restricted likelihood, for a segment."""
-    result = 0.0
-    for j in range(order):
-        result += math.log(work.excess[1, j])
+    result = full(0)
+    for j in range(largest(order)):
+        result += where(order > j, log(work.excess[1, j]), 0)
     return result
 
 
-@helper
-def best_start(
-    x: Floats, order: int, guess: Model, plan: Plan, weather: WeatherTables, basis: Floats,
-    work: Work,
-) -> tuple[Model, bool]:  # fmt: skip
+@inlined
+def best_start(x: Scratch, seen: Seen, guess: Model, job: Job, work: Work) -> tuple[Model, Mask]:
     """The likeliest of `guess` and its rivals, and whether another velocity is nearly as likely."""
-    cycle, noise, aliases = weather.short + weather.long, guess.noise, 0
-    notch, seen, floored, handicap = _notch(order, weather), guess, guess, math.inf
-    if width_at(weather, guess.width_index) * cycle > tuning.FLOOR_LIKE_WIDTH:
-        floored, handicap = _floor_start(x, order, guess, plan, weather, work)
-    if weather.short < weather.long:
-        # Weather near any notch misleads pulse pair, but not the lag of a whole cycle.
-        lag, power = second_lag(x, weather.half)
-        coherence = abs(lag) / max(power - noise, 0.05 * noise, 1e-12)
-        width = math.sqrt(-0.5 * math.log(clip(coherence, 0.2, 0.99))) / (math.pi * cycle)
-        doppler = phase(lag) / (2 * math.pi * cycle)
-        seen = Model(guess.power, index_of_width(weather, width), doppler, noise)
-        if abs(doppler) < notch + 2.5 * width:
-            aliases = int(weather.aliases * cycle / weather.short + 0.5)
-    if not (aliases or handicap < math.inf):
-        return guess, False
-
-    energy, floor = energy_of(x, weather.half), 2 * tuning.DYNAMIC_RANGE * guess.power
-    best, lowest, runner_up = guess, math.inf, math.inf
-    for rival in range(-2 if handicap < math.inf else -1, aliases):
-        model = floored if rival == -2 else guess
-        model, cost = _alias(seen, rival, notch, weather) if rival >= 0 else model, 0.0
-        for _ in range(3):
-            step = scoring_step(x, energy, order, model, noise, floor, -1.0, weather, basis, work)
-            model, cost = step.model, handicap if rival == -2 else 0.0
-            cost += step.cost + _restriction(order, work) * len(x) / ROWS
-            if (
-                step.decrement < tuning.FINE_DECREMENT
-                or cost - step.decrement * len(x) / ROWS > lowest + tuning.HOPELESS
-            ):
-                break
-        if abs(wrap_doppler(weather, model.doppler - best.doppler)) * cycle > 0.5:
-            runner_up = min(runner_up, max(cost, lowest))
-        if cost < lowest:
-            best, lowest = model, cost
-    return best, aliases > 0 and runner_up < lowest + tuning.DOUBTFUL
+    weather, rivals = job.weather, find_rivals(x, seen, guess, job, work)
+    cycle, least = weather.short + weather.long, 2 * tuning.DYNAMIC_RANGE * guess.power
+    aliases = int(weather.aliases * cycle / weather.short + 0.5)
+    best, lowest, runner_up = guess, full(math.inf), full(math.inf)
+    for rival in range(-2, aliases if any_lane(rivals.has_aliases) else 0):
+        tried, model, handicap, cost = seen.active, guess, full(0), full(math.inf)
+        if rival == -2:
+            tried, model, handicap = rivals.handicap < math.inf, rivals.floored, rivals.handicap
+        elif rival >= 0:
+            tried, model = (
+                rivals.has_aliases,
+                _alias(rivals.aliased, rival, _notch(seen.order, job), job),
+            )
+        going, steps = tried, 0
+        while steps < 3 and any_lane(going):
+            order = where(going, seen.order, 0)
+            step = scoring_step(
+                x, Seen(going, seen.energy, order, seen.noise), model, least, full(-1), job, work
+            )
+            found = handicap + step.cost + _restriction(order, work) * job.segments
+            model, cost = where(going, step.model, model), where(going, found, cost)
+            is_hopeless = cost - step.decrement * job.segments > lowest + tuning.HOPELESS
+            going, steps = (
+                going & ~((step.decrement < tuning.FINE_DECREMENT) | is_hopeless),
+                steps + 1,
+            )
+        is_other = tried & (abs(wrap_doppler(model.doppler - best.doppler, job)) * cycle > 0.5)
+        runner_up = where(is_other, at_most(runner_up, at_least(cost, lowest)), runner_up)
+        best, lowest = where(cost < lowest, model, best), at_most(lowest, cost)
+    return best, rivals.has_aliases & (runner_up < lowest + tuning.DOUBTFUL)

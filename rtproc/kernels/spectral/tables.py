@@ -4,7 +4,8 @@ Time is in pulse intervals (the shorter one if staggered) and frequency in cycle
 tables serve any PRT and wavelength. A segment's samples lie symmetrically about its centre. It is
 stored as its even part (x(t) + x(-t))/√2 and its odd part -j (x(t) - x(-t))/√2 for t > 0.
 Every stationary covariance is then real, I and Q are two independent real series, and a Doppler
-shift is a rotation of the even part into the odd.
+shift is a rotation of the even part into the odd. Along an axis named n or k, even and odd values
+take turns.
 """
 
 import functools
@@ -15,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.kernels.simd import ROW_SIZE, WIDTH, make_rows, padded
+from rtproc.kernels.simd import ROW_SIZE, WIDTH, padded
 from rtproc.model.rays import Floats
 
-SHORTEST_SEGMENT, LONGEST_SEGMENT = 4, 2 * (ROW_SIZE - WIDTH)  # samples of one series
-GROUP = WIDTH  # values that are formed together, also on a GPU, where WIDTH is 1
+SHORTEST_SEGMENT, LONGEST_SEGMENT = 4, ROW_SIZE // 16 * 16  # samples of one series
+GROUP = 2 * WIDTH  # components that are formed together, also on a GPU, where WIDTH is 1
 MAX_ORDER = 24  # clutter modes that can be removed
 WIDTH_STEP = math.log(1.12)  # of the grid of weather widths
 
@@ -27,7 +28,7 @@ WIDTH_STEP = math.log(1.12)  # of the grid of weather widths
 POWER, SHORT_LAG, LONG_LAG, H_THEN_V, V_THEN_H = range(5)
 KINDS = 5
 
-_CLUTTER_WIDTHS = (0.0, 0.15, 0.3, 0.42, 0.55, 0.7, 0.85, 1.0)  # of the widest; one to a lane
+CLUTTER_WIDTHS = (0.0, 0.15, 0.3, 0.42, 0.55, 0.7, 0.85, 1.0)  # of the widest
 _MODE_WIDTH = 0.65  # of the widest
 _PROBE_BINS = (2.5, 3.5, 4.5, 5.5)
 
@@ -61,12 +62,12 @@ class WeatherTables(NamedTuple):
     long: float
     aliases: int  # Nyquist intervals of the short interval that the pair resolves
     offset: float  # grid index p has the width offset (exp(p WIDTH_STEP) - 1)
-    widths: Doubles  # [index]
-    times: Floats  # [n]
-    is_short: Floats  # [n]: 1 where the interval from sample n - 1 to n is the short one
-    vectors: Floats  # [index, n, parity, k]
-    far: Floats  # [1, n, parity, k]: those furthest from zero, scaled to average white noise
-    values: Floats  # [index, column, parity, k]
+    times: Floats  # [sample], from the centre on
+    is_short: Floats  # [sample]: 1 where the interval before it is the short one
+    vectors: Floats  # [index, group, n, WIDTH]: each n has the vectors of its own parity
+    far: Floats  # the same of one group: those furthest from zero, scaled to average white noise
+    values: Floats  # [index, column, k]
+    leading: Floats  # [group, index]: the group's largest eigenvalue
 
 
 # The columns of `WeatherTables.values`: the eigenvalue, its derivative by the grid index, and the
@@ -78,16 +79,14 @@ class ClutterTables(NamedTuple):
     """The modes that clutter is made of, and what removing the first few does to a signal."""
 
     widest: float  # a wider spectrum is not clutter
-    max_order: int  # order
-    probes: Floats  # [1, n, parity, k]: tapered spectral bins, at zero for k = 0 and then beside it
-    basis: Floats  # [mode, parity, n], orthonormal
-    widths: Floats  # [width], in units of the widest
-    profiles: Floats  # [mode, width]: its variance in clutter of unit power
+    max_order: int
+    probes: Floats  # [bin, n]: tapered spectral bins, the first at zero and the others beside it
+    basis: Floats  # [mode, sample]: orthonormal, and of the mode's own parity alone
+    profiles: Floats  # [mode, clutter width]: its variance in clutter of unit power
     shifts: NDArray[np.int64]  # [kind]: from the first sample of a product to the second
     weights: Floats  # [kind, sample]: of the product that starts there, in the mean
-    counts: NDArray[np.int64]  # [kind]: products
     lags: Floats  # [lag], rising from 0
-    responses: Floats  # [order, kind, 2, lag]: weights of Re and Im ρ(lag) in the filtered mean
+    responses: Floats  # [kind, 2, lag, order]: weights of Re and Im ρ(lag) in the filtered mean
 
 
 def correlation(lag: Any, width: Any) -> Doubles:
@@ -104,24 +103,35 @@ def _even_odd_covariance(times: Doubles, widths: Doubles) -> Doubles:
 
 
 def _pad(array: Any, *sizes: int) -> Floats:
-    """With the last axes filled up to `sizes` by zeros."""
+    """As float32, with the last axes filled up to `sizes` by zeros."""
     array = np.asarray(array)
     result = np.zeros(array.shape[: array.ndim - len(sizes)] + sizes, np.float32)
     result[tuple(map(slice, array.shape))] = array
     return result
 
 
-def _as_rows(array: Doubles) -> Floats:
-    result = make_rows(*array.shape[:-2])
-    result[..., : array.shape[-1]] = array
-    return result
+def _in_turns(array: Doubles) -> Doubles:
+    """`[..., parity, k]` with even and odd values in turn."""
+    return array.swapaxes(-1, -2).reshape(*array.shape[:-2], -1)
+
+
+def _in_groups(vectors: Doubles) -> Floats:
+    """From `[index, parity, sample, vector]`. It starts on a cache line."""
+    count, _, half, size = vectors.shape
+    grouped = (
+        _pad(vectors, padded(size)).reshape(count, 2, half, -1, WIDTH).transpose(0, 3, 2, 1, 4)
+    )
+    room = np.empty(grouped.size + GROUP, np.float32)
+    result = room[-room.ctypes.data % 64 // 4 :][: grouped.size].reshape(grouped.shape)
+    result[:] = grouped
+    return result.reshape(count, -1, 2 * half, WIDTH)
 
 
 def _diagonal(left: Doubles, right: Doubles) -> Doubles:
     return (left * right).sum(axis=-2)
 
 
-@functools.lru_cache(maxsize=64)  # at most 0.8 MB each
+@functools.lru_cache(maxsize=64)  # at most 0.5 MB each
 def weather_tables(sampling: Sampling) -> WeatherTables:
     half = sampling.length // 2
     times = sampling.times[half:]
@@ -149,19 +159,18 @@ def weather_tables(sampling: Sampling) -> WeatherTables:
         vectors[np.searchsorted(widths, 0.24 / (short + long)), ..., -far_count:]
         / (2 * far_count) ** 0.5
     )
-    size = padded(half)
     return WeatherTables(
         half,
         short,
         long,
         Fraction(long / short).limit_denominator(8).denominator,
         offset,
-        offset * np.expm1(indices * WIDTH_STEP),
-        _pad(times, size),
-        _pad(np.diff(sampling.times)[half - 1 :] < short * 1.001, size + WIDTH),
-        _as_rows(vectors.swapaxes(1, 2)),
-        _as_rows(far.swapaxes(0, 1)[None]),
-        _as_rows(np.stack((values, slopes, couplings), axis=1)),
+        _pad(times),
+        _pad(np.diff(sampling.times)[half - 1 :] < short * 1.001),
+        _in_groups(vectors),
+        _in_groups(far[None]),
+        _pad(_in_turns(np.stack((values, slopes, couplings), axis=1)), 2 * padded(half)),
+        _pad(values[:, 0, ::WIDTH].T),
     )
 
 
@@ -219,14 +228,9 @@ def clutter_tables(
     length, times = sampling.length, sampling.times
     half, max_order = length // 2, min(MAX_ORDER, length - max(2, length // 4))
     modes = clutter_basis(sampling, 0 if polynomial else _MODE_WIDTH * widest, max_order)
-    even_odd = np.zeros((padded(max_order), 2, half))
-    for k, mode in enumerate(modes):
-        even_odd[k, k % 2] = math.sqrt(2) * mode[half:]
-
     apart = times - times[:, None]
     profiles = [
-        _diagonal(modes.T, correlation(apart, share * widest) @ modes.T)
-        for share in _CLUTTER_WIDTHS
+        _diagonal(modes.T, correlation(apart, share * widest) @ modes.T) for share in CLUTTER_WIDTHS
     ]
 
     taper = np.cos(np.pi * times[half:, None] / sampling.span)
@@ -256,13 +260,11 @@ def clutter_tables(
     return ClutterTables(
         float(widest),
         max_order,
-        _as_rows(probes.swapaxes(0, 1)[None]),
-        _as_rows(even_odd),
-        np.array(_CLUTTER_WIDTHS, np.float32),
-        np.ascontiguousarray(np.maximum(np.transpose(profiles), 1e-15), np.float32),
+        _pad(_in_turns(probes.transpose(2, 0, 1))),
+        _pad(math.sqrt(2) * modes[:, half:], MAX_ORDER, half),
+        _pad(np.maximum(np.transpose(profiles), 1e-15)),
         shifts,
-        _pad(shares, padded(length)),
-        np.array([len(each) for each in pairs]),
-        _pad(lags, padded(len(lags))),
-        _pad(responses, padded(len(lags))),
+        _pad(shares),
+        _pad(lags),
+        _pad(responses.transpose(1, 2, 3, 0)),
     )
