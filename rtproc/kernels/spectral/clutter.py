@@ -25,7 +25,7 @@ from rtproc.kernels.simd import (
 )
 from rtproc.kernels.spectral import tuning
 from rtproc.kernels.spectral.even_odd import energy_of, four_dots, polarimetry, set_order
-from rtproc.kernels.spectral.fit import Seen, scoring_step
+from rtproc.kernels.spectral.fit import Seen, scoring_step, try_model
 from rtproc.kernels.spectral.job import ROWS, Gates, Job, Work
 from rtproc.kernels.spectral.model import Model
 from rtproc.kernels.spectral.tables import CLUTTER_WIDTHS, VALUE
@@ -48,11 +48,6 @@ def _fit_strengths(order: Lanes, job: Job, work: Work) -> None:
         work.of_widths,
         largest(order),
     )
-    for j in range(modes):
-        excess[0, j], excess[1, j] = (
-            where(order > j, excess[0, j], 0),
-            where(order > j, excess[1, j], 0),
-        )
     signal = at_least(excess[0, 0] - 1, 0) + at_least(excess[0, 1] - 1, 0) + 0.01
     for k in range(len(CLUTTER_WIDTHS)):
         expected = profiles[0, k] * excess[1, 0] + profiles[1, k] * excess[1, 1]
@@ -78,7 +73,7 @@ def _fit_strengths(order: Lanes, job: Job, work: Work) -> None:
 
 @helper
 def choose_order(seen: Seen, noise: Lanes, job: Job, work: Work) -> Choice:
-    """From the scores of the modes that were taken out, after a step that assumed this noise.
+    """From the scores of the modes that were taken out, after a trial that assumed this noise.
 
     Mode j has variance 1 + C profile[j] information[j]. The strength C is fitted for each of eight
     widths, and the widths are weighted by their likelihood.
@@ -111,7 +106,7 @@ def choose_order(seen: Seen, noise: Lanes, job: Job, work: Work) -> Choice:
 
 @inlined
 def overlap(order: Lanes, size: int, work: Work) -> Lanes:
-    """After a step: the trace of the square of the weather's filtered correlation matrix."""
+    """After a trial: the trace of the square of the weather's filtered correlation matrix."""
     values, basis, weighted, result = work.values, work.basis, work.gains, full(0)
     for k in range(size):
         result += square(values[VALUE, k])
@@ -121,11 +116,12 @@ def overlap(order: Lanes, size: int, work: Work) -> Lanes:
             weighted[1, k] = even = values[VALUE, k] * basis[j, k]
             weighted[1, k + 1] = odd = values[VALUE, k + 1] * basis[j, k + 1]
             evens, odds = evens + even * even, odds + odd * odd
-        result -= 2 * (evens + odds)
+        own = -2 * (evens + odds)
         for first in range(0, j + 1, 4):
             products = four_dots(weighted, 1, basis, first, size)
             for i in range(4):
-                result += (2 if first + i < j else 1 if first + i == j else 0) * square(products[i])
+                own += (2 if first + i < j else 1 if first + i == j else 0) * square(products[i])
+        result += where(order > j, own, 0)
     return result
 
 
@@ -135,9 +131,9 @@ def first_modes_excess(
 ) -> Lanes:
     """The power in the first modes, over what this spectrum gives on average. `x` loses them."""
     order = where(active, tuning.MIN_ORDER, 0)
-    set_order(x, full(0), order, job, work)
+    set_order(x, full(0), order, work.amounts, job)
     seen = Seen(active, energy_of(x, 2 * job.weather.half), order, noise)
-    scoring_step(x, seen, model, full(0), full(-1), job, work)
+    try_model(x, seen, model, full(0), job, work)
     return 0.5 * (work.excess[0, 0] + work.excess[0, 1])
 
 
@@ -153,7 +149,7 @@ def orthogonal_excess(gates: Gates, model: Model, job: Job, work: Work) -> Lanes
     for row in range(len(x)):
         for n in range(size):
             mix[row, n] = x[row, n]
-    set_order(mix, full(0), order, job, work)
+    set_order(mix, full(0), order, work.amounts, job)
     sums, samples = polarimetry(mix, size, work.gains, False), (size - order) * job.segments
     hh, vv, cross = sums.h - samples * noise_h, sums.v - samples * noise_v, abs(sums.hv)
     radius = sqrt(0.25 * square(hh - vv) + square(cross))
@@ -178,15 +174,16 @@ def orthogonal_excess(gates: Gates, model: Model, job: Job, work: Work) -> Lanes
 
 @inlined
 def cost_at(x: Scratch, seen: Seen, model: Model, least: Lanes, job: Job, work: Work) -> Lanes:
-    """That of weather and clutter, with the noise floor of a rival: the two must assume the same."""
-    step = scoring_step(x, seen, model, least, full(-1), job, work)
-    choice = choose_order(seen, step.assumed_noise, job, work)
+    """That of weather and clutter, with a rival's noise floor: the two must assume the same."""
+    trial = try_model(x, seen, model, least, job, work)
+    choice = choose_order(seen, trial.assumed_noise, job, work)
+    step = scoring_step(seen, trial, seen.order, full(-1), job, work)
     # A step charges for the noise that is absent, but that is not missed in the clutter's modes.
     # It was charged only for the share of each mode that lies outside the weather.
     taken, spared = at_most(choice.order - 1, seen.order), choice.order - 1
     for j in range(largest(taken)):
         inside = full(0)
-        for k in range(step.size):
+        for k in range(largest(trial.counts)):
             inside += square(work.whitened[j, k]) * work.gains[0, k] * (1 - work.gains[0, k])
         spared -= where(taken > j, inside, 0)
-    return step.cost + choice.cost - job.segments * spared * (1 - model.noise / step.assumed_noise)
+    return step.cost + choice.cost - job.segments * spared * (1 - model.noise / trial.assumed_noise)

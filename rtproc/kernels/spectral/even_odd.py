@@ -9,6 +9,7 @@ from rtproc.kernels.simd import (
     Scratch,
     any_lane,
     at_least,
+    at_most,
     full,
     gather_pairs,
     helper,
@@ -21,7 +22,7 @@ from rtproc.kernels.simd import (
     to_complex,
     where,
 )
-from rtproc.kernels.spectral.job import ROWS, Job, Source, Work
+from rtproc.kernels.spectral.job import ROWS, Job, Source
 
 _AHEAD = 48  # items: three cache lines of float32
 
@@ -126,24 +127,47 @@ def polarimetry(x: Scratch, size: int, weights: Scratch, is_weighted: bool) -> P
     return Powers(hh, vv, to_complex(real, imag))
 
 
+@inlined
+def _change(found: Lanes, old: Lanes, new: Lanes, row: int, mode: int, amounts: Scratch) -> Lanes:
+    """How much of a mode to add to a row that holds `found` of it."""
+    takes, puts = (old <= mode) & (new > mode), (new <= mode) & (old > mode)
+    amounts[row, mode] = amount = where(takes, found, amounts[row, mode])
+    return where(takes, -amount, where(puts, amount, 0))
+
+
 @helper
-def set_order(x: Scratch, old: Lanes, new: Lanes, job: Job, work: Work) -> None:
+def set_order(x: Scratch, old: Lanes, new: Lanes, amounts: Scratch, job: Job) -> None:
     """Take modes out of the series, or put them back, until the first `new` are out."""
-    basis, half, amounts = job.clutter.basis, job.weather.half, work.amounts
-    for mode in range(largest(at_least(old, new))):
-        takes, puts = (old <= mode) & (new > mode), (new <= mode) & (old > mode)
-        for row in range(0, len(x) if any_lane(takes | puts) else 0, ROWS):
-            a = b = c = d = full(0)
-            for n in range(half if any_lane(takes) else 0):
-                value, k = item(basis, (mode, n)), 2 * n + (mode & 1)
-                a, b = a + value * x[row, k], b + value * x[row + 1, k]
-                c, d = c + value * x[row + 2, k], d + value * x[row + 3, k]
-            for r in range(ROWS):
-                amount = where(takes, (a, b, c, d)[r], amounts[row + r, mode])
-                change = where(takes, -amount, where(puts, amount, 0))
-                amounts[row + r, mode] = amount
-                for n in range(half):
-                    x[row + r, 2 * n + (mode & 1)] += change * item(basis, (mode, n))
+    basis, half = job.clutter.basis, job.weather.half
+    low, high = at_most(old, new), at_least(old, new)
+    for j in range(largest(high)):  # with j + 2, which has the same parity
+        changes = (low < high) & (((low <= j) & (high > j)) | ((low <= j + 2) & (high > j + 2)))
+        for row in range(0, len(x) if j & 2 == 0 and any_lane(changes) else 0, ROWS):
+            a = b = c = d = p = q = r = s = full(0)
+            for n in range(half if any_lane(new > old) else 0):
+                one, other, k = item(basis, (j, n)), item(basis, (j + 2, n)), 2 * n + (j & 1)
+                hi, hq, vi, vq = x[row, k], x[row + 1, k], x[row + 2, k], x[row + 3, k]
+                a, b, c, d = a + one * hi, b + one * hq, c + one * vi, d + one * vq
+                p, q, r, s = p + other * hi, q + other * hq, r + other * vi, s + other * vq
+            a, p = _change(a, old, new, row, j, amounts), _change(p, old, new, row, j + 2, amounts)
+            b, q = (
+                _change(b, old, new, row + 1, j, amounts),
+                _change(q, old, new, row + 1, j + 2, amounts),
+            )
+            c, r = (
+                _change(c, old, new, row + 2, j, amounts),
+                _change(r, old, new, row + 2, j + 2, amounts),
+            )
+            d, s = (
+                _change(d, old, new, row + 3, j, amounts),
+                _change(s, old, new, row + 3, j + 2, amounts),
+            )
+            for n in range(half):
+                one, other, k = item(basis, (j, n)), item(basis, (j + 2, n)), 2 * n + (j & 1)
+                x[row, k] = x[row, k] + one * a + other * p
+                x[row + 1, k] = x[row + 1, k] + one * b + other * q
+                x[row + 2, k] = x[row + 2, k] + one * c + other * r
+                x[row + 3, k] = x[row + 3, k] + one * d + other * s
 
 
 @inlined

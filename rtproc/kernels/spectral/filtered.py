@@ -187,7 +187,7 @@ def _cross_polar(
         return full(0), full(0)
     size, noise, d = 2 * job.weather.half, job.batch.noise, gates.dwell
     read_even_odd(d, gates.numbers, (VX, HX), 1 / sqrt(gates.power), work.spare, job)
-    set_order(work.spare, full(0), order, job, work)
+    set_order(work.spare, full(0), order, work.amounts, job)
     sums, passed = polarimetry(work.spare, size, work.gains, False), 1 - order / size
     each = gates.power / (size * job.segments)
     vx = noise[d, VX] + gain * (sums.h * each - passed * noise[d, VX])
@@ -204,7 +204,7 @@ def restore_weather(
     if plan.cross_polar:  # the fit saw H twice
         x, noise_v = work.spare, job.batch.noise[gates.dwell, V] / scale
         read_even_odd(gates.dwell, gates.numbers, (H, V), 1 / sqrt(scale), x, job)
-        set_order(x, full(0), order, job, work)
+        set_order(x, full(0), order, work.amounts, job)
     left, clutter = _measure(x, job, work), clutter_covariance(order, job, work)
     width, doppler = width_at(model.width_index, job), wrap_doppler(model.doppler, job)
     expected, passed = _expect(found.seen, width, doppler, job), 1 - order / size

@@ -39,7 +39,7 @@ from rtproc.kernels.spectral.projection import (
     project,
     set_phases,
 )
-from rtproc.kernels.spectral.regression import regress
+from rtproc.kernels.spectral.regression import regress, score_modes
 from rtproc.kernels.spectral.tables import COUPLING, GROUP, SLOPE, VALUE, WIDTH_STEP
 
 # The rows of `Work.products`. Each is followed by that of the products with the next component.
@@ -55,15 +55,23 @@ class Seen(NamedTuple):
     noise: Lanes
 
 
+class Trial(NamedTuple):
+    """A model, set against the series."""
+
+    model: Model  # with its width on the grid
+    counts: Lanes  # of the components that were formed
+    assumed_noise: Lanes
+    floor: Lanes  # the least noise that it would have assumed
+    misfit: Lanes  # the energy that neither the weather nor the modes explain
+    cost: Lanes  # minus the log-likelihood, but for the part that `choose_order` gives
+
+
 class Step(NamedTuple):
     """What one step of Fisher scoring gives."""
 
     model: Model  # the better one
-    cost: Lanes  # minus the log-likelihood, but for the part that `choose_order` gives
+    cost: Lanes  # as it will be there
     decrement: Lanes  # Newton's: the step's squared length in standard errors
-    size: int  # components that were formed, in the gate with the most
-    assumed_noise: Lanes
-    floor: Lanes  # the least noise that it would have assumed
     power_variance: Lanes  # relative, of one segment
     doppler_variance: Lanes
 
@@ -123,7 +131,7 @@ def _form_components(
 
 @inlined
 def _set_gains(snr: Lanes, size: int, work: Work) -> tuple[Lanes, Lanes, Lanes]:
-    """Returns the sums of the logarithms of the variances, of signal's shares, and of its energy."""
+    """Returns three sums: of the variances' logarithms, the signal's shares, and its energy."""
     values, gains, products = work.values, work.gains, work.products
     logs, shares, taken, product = full(0), full(0), full(0), full(1)
     for k in range(size):
@@ -181,35 +189,44 @@ def _floor_factor(
 
 
 @helper
-def scoring_step(
-    x: Scratch, seen: Seen, model: Model, least: Lanes, prior_index: Lanes, job: Job, work: Work
-) -> Step:
-    """The likelihood of `model`, and a scoring step from there.
-
-    The assumed noise is at least `least`, or if that is 0 what DYNAMIC_RANGE allows. If
-    `prior_index` is not negative, a weak prior draws the width towards it.
-    """
-    samples, segments, last = 2 * job.weather.half, job.segments, len(job.weather.values) - 1
-    index, modes = floor(clip(model.width_index, 0, last) + 0.5), largest(seen.order)
+def try_model(x: Scratch, seen: Seen, model: Model, least: Lanes, job: Job, work: Work) -> Trial:
+    """The assumed noise is at least `least`, or if that is 0 what DYNAMIC_RANGE allows."""
+    index = floor(clip(model.width_index, 0, len(job.weather.values) - 1) + 0.5)
     least = where(least > 0, least, tuning.DYNAMIC_RANGE * model.power)
-    assumed = at_least(model.noise, least)
+    assumed, samples = at_least(model.noise, least), 2 * job.weather.half
     absent = 1 - model.noise / assumed  # assumed noise that the series lack: add what it would give
-    snr, per_unit = model.power / assumed, 1 / (assumed * segments)
-    counts = _form_components(x, seen, model.doppler, index, snr, job, work)
+    counts = _form_components(x, seen, model.doppler, index, model.power / assumed, job, work)
     size = largest(counts)
     _sum_products(work.components, len(x), size, work.products, _OF_SERIES)
-    logs, shares, taken = _set_gains(snr, size, work)
+    logs, shares, taken = _set_gains(model.power / assumed, size, work)
     misfit = seen.energy - taken
+    if largest(seen.order):
+        misfit -= score_modes(seen.order, size, assumed, work)
+    cost = (samples * log(assumed) + logs + absent * (samples - shares)) * job.segments
+    on_grid = Model(model.power, index, model.doppler, model.noise)
+    return Trial(on_grid, counts, assumed, least, misfit, cost + misfit / assumed)
+
+
+@helper
+def scoring_step(
+    seen: Seen, trial: Trial, order: Lanes, prior_index: Lanes, job: Job, work: Work
+) -> Step:
+    """Right after the trial, with only the first `order` of its modes left out of the likelihood.
+
+    If `prior_index` is not negative, a weak prior draws the width towards it.
+    """
+    samples, segments, last = 2 * job.weather.half, job.segments, len(job.weather.values) - 1
+    model, counts, assumed, least, misfit, cost = trial
+    index, size, modes = model.width_index, largest(counts), largest(seen.order)
+    absent, per_unit = 1 - model.noise / assumed, 1 / (assumed * segments)
     if modes:
-        misfit -= regress(seen.order, size, assumed, work)
-        _sum_products(work.components, len(x), size, work.products, _OF_SERIES)
+        misfit += regress(seen.order, order, size, work) * assumed * segments
+        _sum_products(work.components, len(work.components), size, work.products, _OF_SERIES)
         _sum_products(work.whitened, modes, size, work.products, _OF_MODES)
-    found = _scores(snr, per_unit, absent, size, modes > 0, work)
-    cost = (samples * log(assumed) + logs + absent * (samples - shares)) * segments
-    cost += misfit / assumed
+    found = _scores(model.power / assumed, per_unit, absent, size, modes > 0, work)
 
     # What lies outside both the weather's components and the clutter's is the spectrum's floor.
-    outside = (samples - counts - seen.order + found.leverage) * segments
+    outside = (samples - counts - order + found.leverage) * segments
     level, has_room = (misfit - found.inside) / outside, outside >= 4 * segments
     level = where(level > seen.noise * (1 + tuning.FLOOR_SIGMAS / sqrt(outside)), level, seen.noise)
     level = where(has_room, level, model.noise)
@@ -249,6 +266,4 @@ def scoring_step(
     change = at_least(level, least) / assumed
     decrement = where((change > 0.7) & (change < 1.4), decrement, math.inf)
     shared = square(found.wf) * per_ww + square(found.pf - pw * found.wf * per_ww) * per_pp
-    return Step(
-        better, cost, decrement, size, assumed, least, per_pp, (1 + shared * per_ff) * per_ff
-    )
+    return Step(better, cost, decrement, per_pp, (1 + shared * per_ff) * per_ff)

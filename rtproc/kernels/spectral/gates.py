@@ -39,7 +39,7 @@ from rtproc.kernels.spectral.clutter import (
 )
 from rtproc.kernels.spectral.even_odd import Powers, energy_of, r1_change, read_even_odd, set_order
 from rtproc.kernels.spectral.filtered import Separation, restore_weather
-from rtproc.kernels.spectral.fit import Seen, scoring_step
+from rtproc.kernels.spectral.fit import Seen, scoring_step, try_model
 from rtproc.kernels.spectral.job import Gates, Job, Work
 from rtproc.kernels.spectral.model import (
     Model,
@@ -66,7 +66,7 @@ from rtproc.kernels.spectral.starts import (
     far_floor,
     find_rivals,
     first_order,
-    is_clear_of_notch,
+    widths_from_notch,
 )
 
 SCREEN, CHECK, START, CHOOSE, SEPARATE, FIT, COMPARE, DONE = range(8)
@@ -162,7 +162,7 @@ def _start(gates: Gates, job: Job, work: Work) -> Lanes:
     energy = energy_of(x, size)
     guess, order = first_guess(x, energy, noise, first, job), full(job.plan.order)
     if job.plan.order:
-        set_order(x, first, order, job, work)
+        set_order(x, first, order, work.amounts, job)
     else:
         order = extend_order(x, first, guess, gates.active, job, work)
     if any_lane(~(order == first)):
@@ -180,8 +180,11 @@ def _resume(gates: Gates, active: Mask, job: Job, work: Work) -> tuple[Together,
     """The series lose the modes that the fit had taken out."""
     found = load_record(job.batch.progress, (TOGETHER_ROW, gates.slot, 0), gates.numbers, Together)
     order = where(active, found.order, 0)
-    set_order(work.series, full(0), order, job, work)
+    set_order(work.series, full(0), order, work.amounts, job)
     energy = energy_of(work.series, 2 * job.weather.half)
+    # The likelihood takes the modes to be gone, but rounding leaves a trace of very strong ones.
+    has_trace = energy < tuning.TRACE_SHARE * gates.energy
+    set_order(work.series, full(0), where(has_trace, order, 0), work.scores, job)
     return found, Seen(active, energy, order, gates.noise_h + gates.noise_v)
 
 
@@ -199,11 +202,11 @@ def _choose(gates: Gates, job: Job, work: Work) -> Lanes:
 
 
 @inlined
-def _first_detection(found: Separation, log_ratio: Lanes, job: Job) -> Detection:
+def _first_detection(found: Separation, noise: Lanes, log_ratio: Lanes, job: Job) -> Detection:
     """Sound weather far from zero cannot explain much power there: then no rival fit is needed."""
     model, weather = found.step.model, job.weather
     extent = where(found.has_weather, spectral_extent(model, job), 0)
-    snr = where(found.has_weather, model.power / found.step.assumed_noise, 0)
+    snr = where(found.has_weather, model.power / noise, 0)
     width = width_at(model.width_index, job) * ((weather.short + weather.long) / 2)
     is_sound = (snr > 1) & (width < tuning.MAX_SURE_WIDTH)  # a wider one may be unstated noise
     is_far = (extent > tuning.FAR_EXTENT) & (log_ratio > tuning.SURE_LOG_RATIO)
@@ -213,48 +216,47 @@ def _first_detection(found: Separation, log_ratio: Lanes, job: Job) -> Detection
 
 @helper
 def _separate(gates: Gates, job: Job, work: Work) -> Lanes:
-    """Fit the weather under the clutter, and then the order of the filter."""
-    x, half, batch, numbers = work.series, job.weather.half, job.batch, gates.numbers
+    """Choose the order of the filter, and fit the weather under it."""
+    x, batch, numbers = work.series, job.batch, gates.numbers
     before, seen = _resume(gates, gates.active, job, work)
-    model, order, steps = before.model, seen.order, before.steps + 1
+    model, tried, steps = before.model, seen.order, before.steps + 1
     if any_lane(model.power == 0):
-        model = where(model.power == 0, first_guess(x, seen.energy, seen.noise, order, job), model)
-    samples = (2 * half - order) * job.segments
+        model = where(model.power == 0, first_guess(x, seen.energy, seen.noise, tried, job), model)
+    samples = (2 * job.weather.half - tried) * job.segments
     has_weather = seen.energy > samples * detectable(seen.noise, samples * job.plan.channels)
     usual = index_of_width(full(tuning.USUAL_WIDTH * job.clutter.widest), job)
     model = where(has_weather, model, Model(0.01 * seen.noise + 1e-12, usual, full(0), seen.noise))
-    step = scoring_step(x, seen, model, full(0), usual, job, work)
-    choice = choose_order(seen, step.assumed_noise, job, work)
+    trial = try_model(x, seen, model, full(0), job, work)
+    choice = choose_order(seen, trial.assumed_noise, job, work)
     needed = full(job.plan.order) if job.plan.order else choice.order
+    apart = where(has_weather, widths_from_notch(model, tried, job), 0)
+    spare = where(apart > tuning.CLEAR_WIDTHS, tuning.SPARE_MODES, where(steps > 2, 1, 0))
+    # Modes that come back may show more of weather near the notch, which then needs another trial.
+    order = where((tried > needed + spare) & (apart > tuning.BESIDE_WIDTHS), needed, tried)
+    step = scoring_step(seen, trial, order, usual, job, work)
 
     # The fewer the samples, the worse the first guess.
-    last = min(max(tuning.ROUGH_DECREMENT * half / 32, 2.0), tuning.ROUGH_DECREMENT)
-    is_clear = has_weather & is_clear_of_notch(step.model, order, job)
-    spare = where(is_clear, tuning.SPARE_MODES, where(steps > 2, 1, 0))
-    done = ((step.decrement < last) | ~has_weather) & (order >= needed) & (order <= needed + spare)
+    last = min(max(tuning.ROUGH_DECREMENT * job.weather.half / 32, 2.0), tuning.ROUGH_DECREMENT)
+    done = ((step.decrement < last) | ~has_weather) & (needed <= order) & (order <= needed + spare)
     done = gates.active & (done | (steps == tuning.MAX_STEPS + 2))
-    model = step.model
-    model = Model(
-        where(done | has_weather, model.power, 0), model.width_index, model.doppler, model.noise
-    )
+    power = where(done | has_weather, step.model.power, 0)
+    model = Model(power, step.model.width_index, step.model.doppler, step.model.noise)
     after = Together(
-        model,
-        steps,
-        step.cost + choice.cost,
-        step.floor,
-        where(done, order, needed),
+        model, steps, step.cost + choice.cost, trial.floor, where(done, order, needed),
         before.is_ambiguous,
-    )
+    )  # fmt: skip
     store_record(batch.progress, (TOGETHER_ROW, gates.slot, 0), numbers, gates.active, after)
     if not any_lane(done):
         return full(SEPARATE)
 
-    seen, log_ratio = Seen(done, seen.energy, where(done, order, 0), seen.noise), -choice.cost
-    for j in range(largest(seen.order)):
+    log_ratio = -choice.cost
+    for j in range(largest(tried)):
         log_ratio += job.segments * work.excess[0, j]
-    squares = overlap(seen.order, step.size, work)
+    set_order(x, tried, where(done, order, tried), work.amounts, job)
+    seen = Seen(done, seen.energy, where(done, order, 0), seen.noise)
+    squares = overlap(seen.order, largest(trial.counts), work)
     found = Separation(seen, step, has_weather, before.is_ambiguous > 0, squares, choice.width)
-    detection = _first_detection(found, log_ratio, job)
+    detection = _first_detection(found, trial.assumed_noise, log_ratio, job)
     store_record(batch.table, (DETECTION_ROW, gates.dwell, 0), numbers, done, detection)
     records = restore_weather(gates, found, job, work)
     store_record(batch.table, (FILTERED_ROW, gates.dwell, 0), numbers, done, records)
@@ -268,7 +270,8 @@ def _fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
     before = load_record(batch.progress, (ALONE_ROW, gates.slot, 0), numbers, Alone)
     is_rival = gather(batch.table, (SCREENING_ROW, d, 0), numbers) > 0
     seen = Seen(active, gates.energy, full(0), before.first_noise)
-    step = scoring_step(work.series, seen, before.model, full(0), full(-1), job, work)
+    trial = try_model(work.series, seen, before.model, full(0), job, work)
+    step = scoring_step(seen, trial, full(0), full(-1), job, work)
 
     # Long dwells show smaller errors.
     rough = max(tuning.ROUGH_DECREMENT * min(4 / job.segments, 1.0), tuning.FINE_DECREMENT)
@@ -277,13 +280,13 @@ def _fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
     last, steps = where(is_weak, 0.1 * tuning.FINE_DECREMENT, last), before.steps + 1
     done = active & ((step.decrement < last) | (steps == tuning.MAX_STEPS))
     after = Alone(
-        step.model, steps, step.cost, step.floor, before.first_doppler, before.first_noise
+        step.model, steps, step.cost, trial.floor, before.first_doppler, before.first_noise
     )
     store_record(
         batch.progress, (ALONE_ROW, gates.slot, 0), numbers, active & (is_rival | ~done), after
     )
     if job.plan.fit and any_lane(done):
-        fit = weighted_fit(gates, before.first_doppler, before.first_noise, step, job, work)
+        fit = weighted_fit(gates, before.first_doppler, before.first_noise, trial, step, job, work)
         store_record(batch.table, (FIT_ROW, d, 0), numbers, done, fit)
     if not any_lane(done & is_rival):
         return where(done, DONE, FIT)

@@ -10,7 +10,7 @@ from rtproc.kernels.spectral.tables import MAX_ORDER, ClutterTables, WeatherTabl
 from rtproc.model.rays import Floats
 
 ROWS = 4  # of each segment of a dwell: I and Q of H, then of V
-_FIXED_ROWS = 20 + 3 * MAX_ORDER
+_FIXED_ROWS = 19 + 3 * MAX_ORDER
 
 
 class Source(NamedTuple):
@@ -70,11 +70,11 @@ class Gates(NamedTuple):
 class Work(NamedTuple):
     phases: Scratch  # [1, n]: the cosine and the sine of the Doppler phase
     gains: Scratch  # [2, k]: 1/(1 + SNR) of each component, and a spare
-    excess: Scratch  # [2, mode]: the mean square score, and the information of each mode
+    excess: Scratch  # [2, mode]: its mean square score, and its information
     values: Scratch  # [column, k]: of `WeatherTables.values`
     products: Scratch  # [4, k]
     demodulated: Scratch  # [ROWS, n]
-    of_widths: Scratch  # [4, clutter width]
+    of_widths: Scratch  # [3, clutter width]
     basis: Scratch  # [mode, k]: the clutter's modes in the weather's eigenvectors
     whitened: Scratch  # [mode, k]: the same, made orthonormal under the weather's covariance
     factor: Scratch  # [mode, mode]: Cholesky's, of the modes' information
@@ -99,10 +99,10 @@ def work_in(room: Floats, segments: int) -> Work:
         values=rows_of(room, 5, 3),
         products=rows_of(room, 8, 4),
         demodulated=rows_of(room, 12, ROWS),
-        of_widths=rows_of(room, 16, 4),
-        basis=rows_of(room, 20, MAX_ORDER),
-        whitened=rows_of(room, 20 + MAX_ORDER, MAX_ORDER),
-        factor=rows_of(room, 20 + 2 * MAX_ORDER, MAX_ORDER),
+        of_widths=rows_of(room, 16, 3),
+        basis=rows_of(room, 19, MAX_ORDER),
+        whitened=rows_of(room, 19 + MAX_ORDER, MAX_ORDER),
+        factor=rows_of(room, 19 + 2 * MAX_ORDER, MAX_ORDER),
         series=rows_of(room, _FIXED_ROWS, rows),
         spare=rows_of(room, _FIXED_ROWS + rows, rows),
         components=rows_of(room, _FIXED_ROWS + 2 * rows, rows),

@@ -1,9 +1,9 @@
 """The covariances of H and V, weighted by a gate's fitted spectrum."""
 
 from rtproc.kernels.series import R0_H, R0_V, RHV
-from rtproc.kernels.simd import Lanes, at_most, full, gather, inlined, square, where
+from rtproc.kernels.simd import Lanes, at_most, full, gather, inlined, largest, square, where
 from rtproc.kernels.spectral.even_odd import polarimetry
-from rtproc.kernels.spectral.fit import Step
+from rtproc.kernels.spectral.fit import Step, Trial
 from rtproc.kernels.spectral.job import Gates, Job, Work
 from rtproc.kernels.spectral.model import width_at, wrap_doppler
 from rtproc.kernels.spectral.records import Fit
@@ -27,23 +27,23 @@ def _rhohv2(gates: Gates, job: Job) -> Lanes:
 
 @inlined
 def weighted_fit(
-    gates: Gates, first_doppler: Lanes, noise: Lanes, step: Step, job: Job, work: Work
+    gates: Gates, first_doppler: Lanes, noise: Lanes, trial: Trial, step: Step, job: Job, work: Work
 ) -> Fit:
     """Right after `step` was taken, in a fit that began from this Doppler frequency and noise.
 
     Each component is weighted by what it knows of ΦDP, which is s²/((s + 1)² - ρhv² s²) at SNR s.
     """
     model, segments, values, gains = step.model, job.segments, work.values, work.gains
-    snr, unlike = model.power / step.assumed_noise, 1 - at_most(_rhohv2(gates, job), _MAX_RHOHV2)
+    snr, unlike = model.power / trial.assumed_noise, 1 - at_most(_rhohv2(gates, job), _MAX_RHOHV2)
     weights = signals = aa = an = nn = squares = full(0)
-    for k in range(step.size):
+    for k in range(largest(trial.counts)):
         value = values[VALUE, k]
         s = snr * value
         gains[1, k] = weight = s / (1 + s * (2 + unlike * s))
         signal = weight * value
         weights, signals, squares = weights + weight, signals + signal, squares + value * value
         aa, an, nn = aa + signal * signal, an + signal * weight, nn + weight * weight
-    sums = polarimetry(work.components, step.size, gains, True)
+    sums = polarimetry(work.components, largest(trial.counts), gains, True)
     unstated = 0.5 * (noise - gates.noise_h - gates.noise_v)  # which the weights favour
     norm = 1 / (segments * square(signals))
     return Fit(

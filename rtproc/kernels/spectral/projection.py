@@ -58,8 +58,37 @@ def demodulate_modes(first: int, order: Lanes, job: Job, work: Work) -> None:
 
 
 @inlined
-def _put_four(out: Scratch, row: int, k: int, values: tuple[Lanes, Lanes, Lanes, Lanes]) -> None:
-    out[row, k], out[row + 1, k], out[row + 2, k], out[row + 3, k] = values
+def _project_gate(
+    x: Scratch,
+    gate: int,
+    vectors: Floats,
+    index: int,
+    first: int,
+    groups: int,
+    out: Scratch,
+    to: int,
+) -> None:
+    """Onto up to three groups from `first` on. The more at a time, the fewer loads for each."""
+    for parity in range(2):
+        a0 = b0 = c0 = d0 = a1 = b1 = c1 = d1 = a2 = b2 = c2 = d2 = full(0)
+        for n in range(parity, vectors.shape[2] // WIDTH if groups else 0, 2):
+            a, b, c, d = x[0, n, gate], x[1, n, gate], x[2, n, gate], x[3, n, gate]
+            v = load_whole(vectors, (index, first, n * WIDTH))
+            a0, b0, c0, d0 = a0 + v * a, b0 + v * b, c0 + v * c, d0 + v * d
+            if groups > 1:
+                v = load_whole(vectors, (index, first + 1, n * WIDTH))
+                a1, b1, c1, d1 = a1 + v * a, b1 + v * b, c1 + v * c, d1 + v * d
+            if groups > 2:
+                v = load_whole(vectors, (index, first + 2, n * WIDTH))
+                a2, b2, c2, d2 = a2 + v * a, b2 + v * b, c2 + v * c, d2 + v * d
+        k = first * GROUP + 2 * gate + parity
+        out[to, k], out[to + 1, k], out[to + 2, k], out[to + 3, k] = a0, b0, c0, d0
+        if groups > 1:
+            k += GROUP
+            out[to, k], out[to + 1, k], out[to + 2, k], out[to + 3, k] = a1, b1, c1, d1
+        if groups > 2:
+            k += GROUP
+            out[to, k], out[to + 1, k], out[to + 2, k], out[to + 3, k] = a2, b2, c2, d2
 
 
 @helper
@@ -67,31 +96,19 @@ def project(
     x: Scratch, vectors: Floats, indices: Lanes, counts: Lanes, out: Scratch, to: int
 ) -> None:
     """Four rows onto the first `counts` of `vectors[indices]`; zero from there to the largest."""
-    most, size = largest(counts), vectors.shape[2]
+    most = largest(counts)
     for gate in range(WIDTH):
-        index, groups = int(lane(indices, gate)), int(lane(counts, gate)) // GROUP
-        for group in range(0, groups - 1, 2):  # two at a time need fewer loads
-            for parity in range(2):
-                p = q = r = s = t = u = v = w = full(0)
-                for n in range(parity, size, 2):
-                    low = load_whole(vectors, (index, group, n, 0))
-                    high = load_whole(vectors, (index, group + 1, n, 0))
-                    a, b, c, d = x[0, n, gate], x[1, n, gate], x[2, n, gate], x[3, n, gate]
-                    p, q, r, s = p + low * a, q + low * b, r + low * c, s + low * d
-                    t, u, v, w = t + high * a, u + high * b, v + high * c, w + high * d
-                _put_four(out, to, group * GROUP + 2 * gate + parity, (p, q, r, s))
-                _put_four(out, to, (group + 1) * GROUP + 2 * gate + parity, (t, u, v, w))
-        for group in range(groups & -2, most // GROUP):
-            p = q = r = s = t = u = v = w = full(0)
-            for n in range(0, size if group < groups else 0, 2):
-                even = load_whole(vectors, (index, group, n, 0))
-                odd = load_whole(vectors, (index, group, n + 1, 0))
-                p, q = p + even * x[0, n, gate], q + even * x[1, n, gate]
-                r, s = r + even * x[2, n, gate], s + even * x[3, n, gate]
-                t, u = t + odd * x[0, n + 1, gate], u + odd * x[1, n + 1, gate]
-                v, w = v + odd * x[2, n + 1, gate], w + odd * x[3, n + 1, gate]
-            _put_four(out, to, group * GROUP + 2 * gate, (p, q, r, s))
-            _put_four(out, to, group * GROUP + 2 * gate + 1, (t, u, v, w))
+        index, groups, first = int(lane(indices, gate)), int(lane(counts, gate)) // GROUP, 0
+        while first * GROUP < most:
+            left = groups - first
+            step = 3 if left == 3 or left > 4 else 2 if left > 1 else 1
+            if step == 3:  # as constants, so that each gets a loop of its own
+                _project_gate(x, gate, vectors, index, first, 3, out, to)
+            elif step == 2:
+                _project_gate(x, gate, vectors, index, first, 2, out, to)
+            else:
+                _project_gate(x, gate, vectors, index, first, int(left > 0), out, to)
+            first += step
     for row in range(to, to + ROWS):
         for k in range(0, most, WIDTH):
             transpose(out, row, (k & -GROUP) + (k & WIDTH) // WIDTH, 2)

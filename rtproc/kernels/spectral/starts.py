@@ -27,7 +27,7 @@ from rtproc.kernels.simd import (
 )
 from rtproc.kernels.spectral import tuning
 from rtproc.kernels.spectral.even_odd import Powers, polarimetry, second_lag, set_order
-from rtproc.kernels.spectral.fit import Seen, scoring_step
+from rtproc.kernels.spectral.fit import Seen, scoring_step, try_model
 from rtproc.kernels.spectral.job import ROWS, Job, Work
 from rtproc.kernels.spectral.model import (
     Model,
@@ -79,11 +79,14 @@ def _notch(order: Lanes, job: Job) -> Lanes:
 
 
 @inlined
-def is_clear_of_notch(model: Model, order: Lanes, job: Job) -> Mask:
+def widths_from_notch(model: Model, order: Lanes, job: Job) -> Lanes:
     """Uneven samples have several notches, and no weather is clear of them all."""
     room = abs(wrap_doppler(model.doppler, job)) - _notch(order, job)
-    needed = tuning.CLEAR_WIDTHS * width_at(model.width_index, job)
-    return (room > needed) & (job.weather.short == job.weather.long)
+    return (
+        room / width_at(model.width_index, job)
+        if job.weather.short == job.weather.long
+        else full(0)
+    )
 
 
 @helper
@@ -148,12 +151,12 @@ def find_rivals(x: Scratch, seen: Seen, guess: Model, job: Job, work: Work) -> R
 def first_order(x: Scratch, noise: Lanes, job: Job, work: Work) -> Lanes:
     """Take out the modes in which clutter of a middling width would stand above the noise."""
     profiles, usual, order = job.clutter.profiles, tuning.USUAL_PROFILE, full(tuning.MIN_ORDER)
-    set_order(x, full(0), order, job, work)
+    set_order(x, full(0), order, work.amounts, job)
     strength = _mode_power(full(0), work) * (2 / (profiles[0, usual] + profiles[1, usual]))
     for j in range(tuning.MIN_ORDER, job.clutter.max_order):
         stands_out = strength * profiles[j, usual] > at_least(noise, tuning.UNKNOWN_NOISE)
         order += where((order == j) & stands_out, 1, 0)
-    set_order(x, full(tuning.MIN_ORDER), order, job, work)
+    set_order(x, full(tuning.MIN_ORDER), order, work.amounts, job)
     return order
 
 
@@ -170,7 +173,7 @@ def extend_order(
     while True:
         going &= (order + 4 <= job.clutter.max_order) & (_notch(order + 2, job) <= room)
         wanted = where(going, order + 4, order)
-        set_order(x, taken, wanted, job, work)
+        set_order(x, taken, wanted, work.amounts, job)
         if not any_lane(going):
             return order
         taken, first = wanted, where(going, order, 0)
@@ -218,9 +221,9 @@ def best_start(x: Scratch, seen: Seen, guess: Model, job: Job, work: Work) -> tu
         going, steps = tried, 0
         while steps < 3 and any_lane(going):
             order = where(going, seen.order, 0)
-            step = scoring_step(
-                x, Seen(going, seen.energy, order, seen.noise), model, least, full(-1), job, work
-            )
+            own = Seen(going, seen.energy, order, seen.noise)
+            trial = try_model(x, own, model, least, job, work)
+            step = scoring_step(own, trial, order, full(-1), job, work)
             found = handicap + step.cost + _restriction(order, work) * job.segments
             model, cost = where(going, step.model, model), where(going, found, cost)
             is_hopeless = cost - step.decrement * job.segments > lowest + tuning.HOPELESS

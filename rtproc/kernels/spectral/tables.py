@@ -64,7 +64,7 @@ class WeatherTables(NamedTuple):
     offset: float  # grid index p has the width offset (exp(p WIDTH_STEP) - 1)
     times: Floats  # [sample], from the centre on
     is_short: Floats  # [sample]: 1 where the interval before it is the short one
-    vectors: Floats  # [index, group, n, WIDTH]: each n has the vectors of its own parity
+    vectors: Floats  # [index, group, n * WIDTH]: each n has the vectors of its own parity
     far: Floats  # the same of one group: those furthest from zero, scaled to average white noise
     values: Floats  # [index, column, k]
     leading: Floats  # [group, index]: the group's largest eigenvalue
@@ -124,7 +124,7 @@ def _in_groups(vectors: Doubles) -> Floats:
     room = np.empty(grouped.size + GROUP, np.float32)
     result = room[-room.ctypes.data % 64 // 4 :][: grouped.size].reshape(grouped.shape)
     result[:] = grouped
-    return result.reshape(count, -1, 2 * half, WIDTH)
+    return result.reshape(count, -1, 2 * half * WIDTH)
 
 
 def _diagonal(left: Doubles, right: Doubles) -> Doubles:

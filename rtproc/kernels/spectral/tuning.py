@@ -22,6 +22,8 @@ MIN_ORDER = 2
 CLUTTER_LEFT_IN = 0.15  # a mode stays if its clutter is below this share of its weather and noise
 OUTLIER_SIGMAS = 7.0  # a mode that is this much too strong holds clutter that is not Gaussian
 SPARE_MODES, CLEAR_WIDTHS = 2, 2.5  # more modes do no harm to weather so many widths from the notch
+BESIDE_WIDTHS = 1.0  # and from there on, fewer modes do not move its fit
+TRACE_SHARE = 1e-5  # of the power: if the filter leaves less, it is applied twice
 USUAL_PROFILE = 5  # which of the eight clutter widths the search starts with
 
 # The fit. The model's noise is at least DYNAMIC_RANGE times its signal, since real spectra are not
