@@ -16,7 +16,8 @@
 struct Dim { unsigned x, y, z; };
 static Dim gridDim, blockDim, blockIdx, threadIdx;
 
-inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+inline int atomicAdd(int* counter, int step) { return (*counter += step) - step; }
 
 // An allocation, and for each four bytes of it the last thread that touched them.
 struct Region { char* start; uint64_t size; uint64_t* owners; };

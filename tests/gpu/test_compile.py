@@ -27,7 +27,7 @@ def test_nvrtc_compiles_what_the_back_end_hands_to_cupy(real_cupy, standin, buil
         # What `RawModule` adds. The first call raises if CuPy cannot find CUDA's headers.
         options = real_cupy._core.core.assemble_cupy_compiler_options(options)
         options += ("-ftz=true", "--device-as-default-execution-space")
-        for each in FIT_ARCHITECTURES if "process_gates" in names else nvrtc.getSupportedArchs():
+        for each in FIT_ARCHITECTURES if "screen" in names else nvrtc.getSupportedArchs():
             key = repr((code, options, each, nvrtc.getVersion())).encode()
             binary = built / f"{hashlib.sha256(key).hexdigest()[:20]}.cubin"
             if not binary.exists():
@@ -36,16 +36,17 @@ def test_nvrtc_compiles_what_the_back_end_hands_to_cupy(real_cupy, standin, buil
             content = binary.read_bytes()
             assert content.startswith(b"\x7fELF")
             assert all(f".text.{name}\0".encode() in content for name in names)
-    assert kernels == {"covariances", "process_gates"}
+    assert kernels == {"covariances", *source.FIT_KERNELS}
 
 
-def test_cuda_12_compiles_it_for_an_old_card_in_128_registers(real_cupy, standin):
+def test_cuda_12_compiles_it_for_an_old_card_in_128_registers_with_no_spills(real_cupy, standin):
     checks.self_test(Gpu(standin))
     for code, options in standin.device.sources.items():
         more = ("-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v")
         binary, log = compile_with(12, code, (*options, *more, "-arch=sm_61"))
         assert binary.startswith(b"\x7fELF")
-        assert int(re.search(r"Used (\d+) registers", log)[1]) <= 128
+        assert max(map(int, re.findall(r"Used (\d+) registers", log))) <= 128
+        assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
 
 
 def parameters(function):
@@ -115,17 +116,17 @@ def allocating(n, x):
 def run(standin, body, definitions=""):
     """Two threads on an array of three."""
     code = source._read("arrays.cuh", "python.cuh") + definitions
-    code += f'extern "C" __global__ void probe(Array<double, 1> out) {{ {body} }}'
+    code += f'extern "C" __global__ void probe(Array<float, 1> out) {{ {body} }}'
     kernel = standin.RawModule(code, options=source.OPTIONS).get_function("probe")
     queue = memory.Queue(standin)
-    out = queue.zeros("out", (3,), np.float64)
-    queue.launch(kernel, (1,), 2, out)
+    out = queue.zeros("out", (3,), np.float32)
+    queue.launch([kernel], (1,), 2, out)
     return queue.finish(out=out)[0]
 
 
 def translated(standin, function):
     translation = Translation({})
-    call = f"{translation.name(function)}(7, threadIdx.x ? py::not_a_number() : 0.25)"
+    call = f"{translation.name(function)}(7, threadIdx.x ? py::not_a_number() : 0.25f)"
     return run(standin, f"out(int(threadIdx.x)) = {call};", "".join(translation.definitions))
 
 

@@ -85,7 +85,7 @@ def test_samples_travel_once_in_pieces_beside_the_kernels(standin, monkeypatch):
     assert steps[0][1] != steps[1][1]
 
 
-@pytest.mark.parametrize("where", ["covariances", "process_gates", "hang", "memory"])
+@pytest.mark.parametrize("where", ["covariances", "separate", "hang", "memory"])
 def test_a_failing_device_costs_no_dwell(plugged_in, standin, monkeypatch, caplog, where):
     def fail(kernel):
         if kernel == where:

@@ -12,6 +12,8 @@ from rtproc.kernels.fusion.graph import BITS, MASK, REAL, SHIFT, WIDTH, Graph, N
 
 
 class _StandIn(np.lib.mixins.NDArrayOperatorsMixin):
+    ndim = 2
+
     def __array_ufunc__(self, function: Any, method: str, *given: Any, **options: Any) -> Any:
         return _answer(function if method == "__call__" else getattr(function, method), given)
 

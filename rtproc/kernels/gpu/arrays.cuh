@@ -7,11 +7,6 @@
 
 #define INLINE __device__ __forceinline__
 
-struct All {};  // the index `:`
-
-template <class T> constexpr bool is_all = false;
-template <> constexpr bool is_all<All> = true;
-
 namespace py {
 template <class... T> struct Tuple;
 }
@@ -28,55 +23,49 @@ template <class T, int N> struct Array {
 
     INLINE int shape_(int axis) const { return shape[axis]; }
 
-    // An item, or with fewer indices than axes or with `All`, a view.
+    // An item, or with fewer indices than axes a view.
     template <class... I> INLINE decltype(auto) operator()(I... index) const {
         static_assert(sizeof...(I) <= N, "too many indices");
-        constexpr int left = N - (0 + ... + !is_all<I>);
+        constexpr int left = N - sizeof...(I);
         if constexpr (left == 0) {
-            return checked(data + offset<0, 1>(index...));
+            return checked(data + offset<0>(index...));
         } else {
             Array<T, left> view;
-            int axis = 0, kept = 0, first = 0;
-            (take(view, axis, kept, first, index), ...);
+            int axis = 0, first = 0;
+            (take(axis, first, index), ...);
 #pragma unroll
-            for (int k = sizeof...(I); k < N; ++k) take(view, axis, kept, first, All{});
+            for (int k = 0; k < left; ++k) view.shape[k] = shape[axis + k], view.stride[k] = stride[axis + k];
             view.data = data + first;
             return view;
         }
     }
 
     template <class... I> INLINE T& operator()(py::Tuple<I...> index) const {
-        return checked(data + offset<0, 1>(index));
+        return checked(data + offset<0>(index));
     }
 
-    // Of the first of COUNT items along the last axis, given the indices from AXIS on.
-    template <int AXIS, int COUNT> INLINE int offset(auto index, auto... more) const {
+    // Given the indices from AXIS on.
+    template <int AXIS> INLINE int offset(auto index, auto... more) const {
         if constexpr (requires { index.rest.first; }) {
-            return offset<AXIS, COUNT>(index.first, index.rest);
+            return offset<AXIS>(index.first, index.rest);
         } else if constexpr (requires { index.first; }) {
-            return offset<AXIS, COUNT>(index.first);
+            return offset<AXIS>(index.first);
         } else {
             static_assert((AXIS == N - 1) == (sizeof...(more) == 0), "one index for each axis");
             const int place{index};  // braces refuse a float
             CHECK_INDEX(place, shape[AXIS]);
             if constexpr (AXIS < N - 1) {
-                return place * stride[AXIS] + offset<AXIS + 1, COUNT>(more...);
+                return place * stride[AXIS] + offset<AXIS + 1>(more...);
             } else {
-                CHECK_INDEX(place + COUNT - 1, shape[AXIS]);
                 return place * stride[AXIS];
             }
         }
     }
 
-    template <class View> INLINE void take(View&, int& axis, int&, int& first, auto index) const {
+    INLINE void take(int& axis, int& first, auto index) const {
         const int place{index};
         CHECK_INDEX(place, shape[axis]);
         first += place * stride[axis++];
-    }
-
-    template <class View> INLINE void take(View& view, int& axis, int& kept, int&, All) const {
-        view.shape[kept] = shape[axis];
-        view.stride[kept++] = stride[axis++];
     }
 };
 

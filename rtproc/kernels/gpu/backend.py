@@ -9,27 +9,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtproc.kernels.covariances import PackedCovariances
 from rtproc.kernels.cpu import Kernels
 from rtproc.kernels.gpu.memory import DeviceArray, Queue
-from rtproc.kernels.gpu.source import OPTIONS, covariance_source, spectral_source
-from rtproc.kernels.series import PACKED_ROWS, R0_H, R1_H, H, Series, V
-from rtproc.kernels.spectral.batch import Request, Spectra, filter_and_fit
-from rtproc.kernels.spectral.clutter import detectable
-from rtproc.kernels.spectral.even_odd import ROWS, Plan, Source, Work
-from rtproc.kernels.spectral.gates import Batch
-from rtproc.kernels.spectral.tables import ClutterTables, WeatherTables
-from rtproc.model.rays import Floats
+from rtproc.kernels.gpu.source import FIT_KERNELS, OPTIONS, covariance_source, spectral_source
+from rtproc.kernels.series import PACKED_ROWS, Series
+from rtproc.kernels.simd import ROW_SIZE
+from rtproc.kernels.spectral.batch import Jobs, Request, Spectra, filter_and_fit
+from rtproc.kernels.spectral.gates import PROGRESS_ROWS
+from rtproc.kernels.spectral.job import Batch, Source, rows_of_room
 from rtproc.model.stages import Context
 
 MAX_BATCH_BYTES = 2**30  # so that every index fits an int
 PIECE_BYTES = 4 * 2**20  # of samples: the next piece travels while this one is summed
 SCRATCH_BYTES = 256 * 2**20  # for the fit, on each queue
-MAX_TABLES = 16  # on each queue, of at most 0.8 MB
+MAX_TABLES = 16  # on each queue, of at most 0.5 MB
 _BLOCK = 64  # threads, as in the launch bounds of spectral.cu
-_STILL_COHERENCE = 0.98  # Re R1 / R0
+_WARP = 32
 
 
 class _Slot(Queue):
@@ -41,7 +38,6 @@ class _Slot(Queue):
         self.thread = 0  # the last that used it
         self.samples = self.empty("samples", (0,), np.float32)
         self._tables: dict[int, tuple[Any, Any, str]] = {}  # by id: host's, device's, buffer
-        self._scratch: tuple[Any, tuple[int, tuple[Work, DeviceArray]]] | None = None
 
     def tables(self, record: Any) -> Any:
         """A named tuple with its arrays on the device, to which they go only once."""
@@ -56,26 +52,11 @@ class _Slot(Queue):
         self._tables[id(record)] = found
         return found[1]
 
-    def scratch(
-        self, work: Work, tiles: Floats, weather: WeatherTables, gates: int
-    ) -> tuple[int, tuple[Work, DeviceArray]]:
-        """How many threads there is room for, and the first one's arrays, with gaps for the rest.
-
-        The fit keeps their margins at zero, so they are cleared only when their layout changes.
-        """
-        like: list[Any] = [*work, tiles[:, :1]]
-        most = max(SCRATCH_BYTES // sum(array.nbytes for array in like), 1)
-        threads = min(1 << (gates - 1).bit_length(), most)  # batches of near sizes share a layout
-        threads += -threads % 32 if most > 32 else 0  # a warp's items then share their cache lines
-        key = threads, weather.half, [array.shape for array in like]
-        if self._scratch is None or self._scratch[0] != key:
-            arrays = [
-                DeviceArray(room.pointer, array.shape, array.dtype, True, threads)
-                for k, array in enumerate(like)
-                for room in [self.zeros(f"scratch {k}", (array.size, threads), array.dtype)]
-            ]
-            self._scratch = key, (threads, (Work._make(arrays[:-1]), arrays[-1]))
-        return self._scratch[1]
+    def room(self, segments: int, gates: int) -> tuple[int, DeviceArray]:
+        """How many threads there is scratch space for, and that space: `[warp, row, item]`."""
+        shape = rows_of_room(segments), ROW_SIZE * _WARP
+        warps = min(-(-gates // _WARP), max(SCRATCH_BYTES // (4 * math.prod(shape)), 1))
+        return warps * _WARP, self.empty("room", (warps, *shape), np.float32, writable=True)
 
     def send(self, series: Series) -> Iterator[range]:
         """Start to upload the samples. Yields the dwells of each piece."""
@@ -109,10 +90,10 @@ class Gpu(Kernels):
         self._lock = threading.Lock()
         self._idle: list[_Slot] = []
         self._failed: list[_Slot] = []  # never freed: the device may still use their buffers
-        self._kernels: dict[str, Any] = {}
+        self._kernels: dict[tuple[str, ...], list[Any]] = {}
 
     def covariances(self, series: Series, context: Context) -> PackedCovariances:
-        kernel = self._kernel("covariances", covariance_source)
+        kernel = self._compiled(("covariances",), covariance_source)
         count, gates = len(series.length), series.gates
         with self._slot() as slot:
             tables = slot.upload_together(
@@ -128,46 +109,51 @@ class Gpu(Kernels):
             return PackedCovariances(means.copy(), left_out.copy() if left_out.any() else None)
 
     def filter_and_fit(self, request: Request, context: Context) -> Spectra:
-        return filter_and_fit(request, partial(self._process_dwells, request.series))
+        return filter_and_fit(request, partial(self._run, request.series))
 
-    def _process_dwells(
-        self, series: Series, dwells: NDArray[np.int64], source: Source, batch: Batch, plan: Plan,
-        weather: WeatherTables, clutter: ClutterTables, work: Work,
-    ) -> None:  # fmt: skip
-        """As `spectral.gates.process_dwells`. Of the scratch arrays it takes only the shapes."""
+    def _run(self, series: Series, jobs: Jobs) -> None:
+        """As `spectral.batch.run_on_cpu`."""
+        if not jobs:
+            return
+        source, batch = jobs[0][1].source, jobs[0][1].batch
+        count, gates = batch.table.shape[1:]
         with self._slot() as slot:
             if slot.series() is not series:
                 for _ in slot.send(series):
                     pass
-            rows, _, gates = batch.table.shape
-            chosen: Any = slice(None) if len(dwells) == len(batch.noise) else dwells  # no copies
-            noise, packed = batch.noise[chosen], batch.packed[chosen]
-            samples = 2 * weather.half * len(work.components) // ROWS
-            places = places_by_work(packed, noise, plan, samples)
-            threads, scratch = slot.scratch(work, batch.tiles, weather, len(dwells) * gates)
-            table = slot.zeros("table", (rows, len(dwells), gates), np.float32)
-            layout = source.starts[chosen], source.scale[chosen], source.skips
-            places_at, *sent = slot.upload_together("fit", places, noise, packed, *layout)
-            inputs = [
-                Source._make((*slot.int16_and_float32(), *sent[2:])),
-                Batch._make((*sent[:2], table, scratch[1])),
-                plan,
-                slot.tables(weather),
-                slot.tables(clutter),
-                scratch[0],
-            ]
-            kernel = self._kernel("process_gates", partial(spectral_source, inputs))
-            grid = (math.ceil(threads / _BLOCK),)
-            slot.launch(kernel, grid, _BLOCK, threads, places_at, *inputs)
-            (batch.table[:, chosen],) = slot.finish(table=table)
+            table = slot.zeros("table", batch.table.shape, np.float32)
+            progress = slot.empty("progress", (PROGRESS_ROWS, count, gates), np.float32, True)
+            own = (array for dwells, job in jobs for array in (dwells, job.source.skips))
+            noise, packed, starts, scale, *sent = slot.upload_together(
+                "fit", batch.noise, batch.packed, source.starts, source.scale, *own
+            )
+            for k, (dwells, job) in enumerate(jobs):
+                if k:  # the tables of the job before may have to make room
+                    slot.finish()
+                there = job._replace(
+                    source=Source._make(
+                        (*slot.int16_and_float32(), starts, scale, sent[2 * k + 1])
+                    ),
+                    batch=Batch._make((noise, packed, table, progress)),
+                    weather=slot.tables(job.weather),
+                    clutter=slot.tables(job.clutter),
+                )
+                threads, room = slot.room(job.segments, len(dwells) * gates)
+                queues = slot.zeros(
+                    "queues", (len(FIT_KERNELS) - 1, 1 + len(dwells) * gates), np.int32
+                )
+                kernels = self._compiled(FIT_KERNELS, partial(spectral_source, there))
+                grid = (math.ceil(threads / _BLOCK),)
+                slot.launch(kernels, grid, _BLOCK, threads, sent[2 * k], there, room, queues)
+            (batch.table[:],) = slot.finish(table=table)
 
-    def _kernel(self, name: str, source: Callable[[], str]) -> Any:
+    def _compiled(self, names: tuple[str, ...], source: Callable[[], str]) -> list[Any]:
         """CuPy compiles each source once, and keeps the result on disk."""
         with self._lock:
-            if name not in self._kernels:
+            if names not in self._kernels:
                 module = self._cupy.RawModule(code=source(), options=OPTIONS)
-                self._kernels[name] = module.get_function(name)
-            return self._kernels[name]
+                self._kernels[names] = [module.get_function(name) for name in names]
+            return self._kernels[names]
 
     @contextmanager
     def _slot(self) -> Iterator[_Slot]:
@@ -187,17 +173,3 @@ class Gpu(Kernels):
             raise
         with self._lock:
             self._idle.append(slot)
-
-
-def places_by_work(packed: Floats, noise: Floats, plan: Plan, samples: int) -> NDArray[np.int64]:
-    """The gates that may hold echo, as `dwell * gates + gate`, with likely clutter first.
-
-    A warp takes as long as its slowest thread, and clutter is ten times the work of weather.
-    """
-    second = V if plan.channels == 2 else H
-    power = packed[:, R0_H] + packed[:, R0_H + second]
-    least = detectable(noise[:, H] + noise[:, second], samples * plan.channels)
-    # The kernel makes the exact test.
-    has_echo = (power > 0.999 * least[:, None]) | plan.filter_all
-    is_still = packed[:, R1_H] > _STILL_COHERENCE * packed[:, R0_H]
-    return np.concatenate([np.flatnonzero(has_echo & each) for each in (is_still, ~is_still)])

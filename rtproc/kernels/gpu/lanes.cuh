@@ -1,100 +1,68 @@
-// The primitives of `rtproc.kernels.simd`. One thread holds all W lanes, and W is mostly 1.
+// The primitives of `rtproc.kernels.simd`, for a thread that holds one lane.
 
 namespace lanes {
 
-#define EACH_LANE _Pragma("unroll") for (int k = 0; k < W; ++k)
+using Scratch = Array<float, 2>;
 
-template <int W> struct Lanes {
-    float at[W];
-};
+INLINE float full(float x) { return x; }
+INLINE float lane(float x, int) { return x; }
+INLINE int largest(float x) { return int(x); }
+INLINE bool any_lane(bool mask) { return mask; }
 
-template <class T> constexpr int width = 0;
-template <int W> constexpr int width<Lanes<W>> = W;
-template <class... T> constexpr int widest = (0 | ... | width<T>);
+INLINE float square(float x) { return x * x; }
+INLINE float sqrt(float x) { return sqrtf(x); }
+INLINE float floor(float x) { return floorf(x); }
+INLINE float rounded(float x) { return rintf(x); }
+INLINE float exp(float x) { return expf(x); }
+INLINE float log(float x) { return x > 0 ? logf(x) : py::not_a_number(); }
+INLINE float angle(float x, float y) { return x || y ? atan2f(y, x) : py::not_a_number(); }
+INLINE float at_least(float x, float limit) { return limit > x ? limit : x; }
+INLINE float at_most(float x, float limit) { return limit < x ? limit : x; }
+INLINE float clip(float x, float low, float high) { return x > low ? at_most(x, high) : low; }
+INLINE py::Complex to_complex(float real, float imag) { return {real, imag}; }
+INLINE py::Complex conj(py::Complex z) { return {z.real_, -z.imag_}; }
 
-template <int W> INLINE float lane(const Lanes<W>& x, int k) {
-    CHECK_INDEX(k, W);
-    return x.at[k];
-}
-template <int W> INLINE float pick(const Lanes<W>& x, int k) { return x.at[k]; }
-INLINE float pick(double x, int) { return float(x); }
-
-#define LANEWISE(value) { Lanes<W> r; EACH_LANE r.at[k] = (value); return r; }
-#define X pick(x, k)
-#define Y pick(y, k)
-#define Z pick(z, k)
-#define OF_ONE(name, value) template <int W> INLINE Lanes<W> name(const Lanes<W>& x) LANEWISE(value)
-#define OF_TWO(name, value) \
-    template <class A, class B, int W = widest<A, B>> requires (W > 0) \
-    INLINE Lanes<W> name(const A& x, const B& y) LANEWISE(value)
-#define OF_THREE(name, value) \
-    template <class A, class B, class C, int W = widest<A, B, C>> \
-    INLINE Lanes<W> name(const A& x, const B& y, const C& z) LANEWISE(value)
-
-OF_TWO(operator+, X + Y)
-OF_TWO(operator-, X - Y)
-OF_TWO(operator*, X * Y)
-OF_TWO(operator/, X / Y)
-// A mask holds 0 or 1.
-OF_TWO(operator<, X < Y)
-OF_TWO(operator>, X > Y)
-OF_TWO(operator&, X && Y)
-OF_TWO(operator|, X || Y)
-
-template <int W> INLINE Lanes<W> full(const auto& x) LANEWISE(X)
-OF_ONE(absolute, fabsf(X))
-OF_ONE(rounded, rintf(X))
-OF_ONE(exp, expf(X))
-OF_ONE(log, X > 0 ? logf(X) : float(py::not_a_number()))
-OF_TWO(angle, X || Y ? atan2f(Y, X) : float(py::not_a_number()))
-OF_TWO(at_least, Y > X ? Y : X)
-OF_TWO(at_most, Y < X ? Y : X)
-OF_THREE(multiply_add, X * Y + Z)
-OF_THREE(where, X ? Y : Z)
-
-template <int W> INLINE double total(Lanes<W> x) {
-#pragma unroll
-    for (int size = W / 2; size; size /= 2)
-        EACH_LANE if (k < size) x.at[k] += x.at[k + size];
-    return x.at[0];
+template <class A, class B> INLINE auto where(bool mask, const A& a, const B& b) {
+    if constexpr (py::rank<A> == 2 || py::rank<A> == 3) return mask ? float(a) : float(b);
+    else return A(mask ? a : b);
 }
 
-// The first of W items along the last axis.
-template <int W, class T, int N> INLINE T* start(const Array<T, N>& array, const auto& index) {
-    return array.data + array.template offset<0, W>(index);
+INLINE Scratch rows_of(const Scratch& room, int first, int count) {
+    CHECK_INDEX(first + count - 1, room.shape[0]);
+    return {room.data + first * room.stride[0], {count, room.shape[1]}, {room.stride[0], room.stride[1]}};
 }
 
+INLINE void prefetch(const auto&, int) {}
 INLINE auto item(const auto& array, const auto& index) { return array(index); }
 
-template <int W, class T, int N> INLINE Lanes<W> get(const Array<T, N>& array, const auto& index) {
-    T* from = start<W>(array, index);
-    LANEWISE(checked(from + k * array.stride[N - 1]))
+// The item that lies `place` further along the last axis than `array[index]`.
+template <class T, int N> INLINE T& beyond(const Array<T, N>& array, const auto& index, int place) {
+    CHECK_INDEX(place, array.shape[N - 1]);
+    return checked(array.data + array.template offset<0>(index) + place * array.stride[N - 1]);
 }
 
-template <int W> INLINE Lanes<W> load_whole(const auto& array, const auto& index) {
-    return get<W>(array, index);
+INLINE float gather(const auto& array, const auto& index, float place) {
+    return beyond(array, index, int(place));
 }
 
-template <int W, int N>
-INLINE void put(const Array<float, N>& array, const auto& index, const Lanes<W>& x) {
-    float* to = start<W>(array, index);
-    EACH_LANE checked(to + k * array.stride[N - 1]) = x.at[k];
+INLINE py::Complex gather_pairs(const auto& array, int first, float place) {
+    return {float(array(first + 2 * int(place))), float(array(first + 2 * int(place) + 1))};
 }
 
-template <class T> INLINE void store_part(const Array<T, 3>& table, auto& index, double value) {
-    table(index) = float(value);
-    ++index.first;
-}
-template <class T> INLINE void store_part(const Array<T, 3>& table, auto& index, py::Complex value) {
-    store_part(table, index, value.real_);
-    store_part(table, index, value.imag_);
-}
-INLINE void store_record(const Array<float, 3>& table, auto index, const auto& record) {
-    record.each([&](const auto& value) { store_part(table, index, value); });
+// Visits each row of a record, which may hold complex values and other records.
+template <class T> INLINE void each_row(T& value, auto visit) {
+    if constexpr (py::same<T, py::Complex>) visit(value.real_), visit(value.imag_);
+    else if constexpr (py::rank<T>) visit(value);
+    else value.each([&](auto& member) { each_row(member, visit); });
 }
 
-#undef X
-#undef Y
-#undef Z
+INLINE void store_record(const auto& table, auto index, float place, bool mask, auto record) {
+    if (mask) each_row(record, [&](float value) { beyond(table, index, int(place)) = value, ++index.first; });
+}
+
+INLINE auto load_record(const auto& table, auto index, float place, auto record) {
+    each_row(record, [&](float& value) { value = beyond(table, index, int(place)), ++index.first; });
+    return record;
+}
 
 }  // namespace lanes

@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 import time
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -15,23 +15,20 @@ _POLL_S = 2e-4
 _NOT_READY = 600  # cudaErrorNotReady
 _ALIGNMENT = 256
 _INT32 = np.dtype(np.int32)
-_C_TYPES = {"b1": "bool", "i2": "short", "i4": "int", "u4": "unsigned", "f4": "float",
-            "f8": "double", "c16": "py::Complex"}  # fmt: skip
+_C_TYPES = {"b1": "bool", "i2": "short", "i4": "int", "u4": "unsigned", "f4": "float"}
 
 
-@dataclass(frozen=True)
-class DeviceArray:
+class DeviceArray(NamedTuple):
     pointer: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     writable: bool
-    spacing: int = 1  # items from one of the last axis to the next
 
     @property
     def packed(self) -> NDArray[np.void]:
         """As `Array` of arrays.cuh."""
         axes = len(self.shape)
-        strides = [self.spacing * math.prod(self.shape[k + 1 :]) for k in range(axes)]
+        strides = [math.prod(self.shape[k + 1 :]) for k in range(axes)]
         layout = [("data", "u8"), ("shape", "i4", (axes,)), ("stride", "i4", (axes,))]
         return np.array((self.pointer, self.shape, strides), np.dtype(layout, align=True))
 
@@ -50,7 +47,7 @@ def packed(value: Any) -> NDArray[Any]:
         return record
     if isinstance(value, bool | np.bool_):
         return np.array(value)
-    return np.array(value, np.int32 if isinstance(value, int | np.integer) else np.float64)
+    return np.array(value, np.int32 if isinstance(value, int | np.integer) else np.float32)
 
 
 def c_type(value: Any) -> str:
@@ -63,12 +60,11 @@ def c_type(value: Any) -> str:
 
 
 def c_struct(record: Any) -> str:
-    """The definition of a named tuple as `packed` lays it out. `each` visits its fields."""
+    """The definition of a named tuple as `packed` lays it out."""
     name, fields = c_type(record), record._asdict()
     members = "".join(f"    {c_type(value)} {field}_;\n" for field, value in fields.items())
-    visits = " ".join(f"visit({field}_);" for field in fields)
     return (
-        f"struct {name} {{\n{members}    INLINE void each(auto visit) {{ {visits} }}\n}};\n"
+        f"struct {name} {{\n{members}}};\n"
         f"static_assert(sizeof({name}) == {packed(record).itemsize});\n"
     )
 
@@ -128,11 +124,15 @@ class Queue:
         kind, stream = self._runtime.memcpyHostToDevice, self._copies.ptr
         self._runtime.memcpyAsync(pointer, staged.ctypes.data, staged.nbytes, kind, stream)
 
-    def launch(self, kernel: Any, grid: tuple[int, ...], block: int, *arguments: Any) -> None:
-        """Start a kernel, once all that has been uploaded so far has arrived."""
+    def launch(
+        self, kernels: Iterable[Any], grid: tuple[int, ...], block: int, *arguments: Any
+    ) -> None:
+        """Start kernels one after another, once all that has been uploaded so far has arrived."""
         self._kernels.wait_event(self._copies.record(self._cuda.Event(disable_timing=True)))
+        given = tuple(map(packed, arguments))
         with self._kernels:
-            kernel(grid, (block,), tuple(map(packed, arguments)))
+            for kernel in kernels:
+                kernel(grid, (block,), given)
 
     def finish(self, **arrays: DeviceArray) -> list[NDArray[Any]]:
         """Wait for the kernels, and fetch arrays. They last until their names are used again."""

@@ -1,47 +1,112 @@
-// `spectral.gates.process_dwells`, with a thread for each gate. The functions that this kernel calls
-// are translated from the CPU's source, and take the place of the line that says so.
+// The tasks of `spectral.gates`, with a thread for each gate. They are translated from the CPU's
+// source, and take the place of the line that says so.
 
-// `spectral.even_odd.read_even_odd`, for one gate.
-__device__ __noinline__ void read_even_odd(
-    const Source& source, int dwell, py::Tuple<int, int> pair, int gate, int half,
-    const Array<float, 4>& tile
+using lanes::Scratch;
+
+// `spectral.projection.project`: four rows at a time, onto two components of each parity.
+INLINE void project(
+    const Scratch& x, const Array<const float, 3>& vectors, float index, float count,
+    const Scratch& out, int to
 ) {
-    const Samples samples{source.int16_, source.float32_};
-    const auto x = tile(0);
-    const float weight = 0.70710678f;
-    for (int row = 0; row < x.shape[0]; row += 2) {
-        const int series = pair(row / 2 % 2);
-        const int centre = source.skips_(series) + (row / ROWS * 2 + 1) * half;
-        const auto places = source.starts_(dwell, series);
-        const auto scale = source.scale_(dwell, series);
-        for (int n = 0; n < half; ++n) {
-            const int late = centre + n, early = centre - 1 - n;
-            const int a = places(late) + 2 * gate, b = places(early) + 2 * gate;
-            const float ai = samples(a, scale(late)), aq = samples(a + 1, scale(late));
-            const float bi = samples(b, scale(early)), bq = samples(b + 1, scale(early));
-            x(row, 0, n) = (ai + bi) * weight;
-            x(row + 1, 0, n) = (aq + bq) * weight;
-            x(row, 1, n) = (aq - bq) * weight;
-            x(row + 1, 1, n) = (bi - ai) * weight;
+#pragma unroll 1
+    for (int k = 0; k < int(count); k += 4) {
+        const auto table = vectors(int(index), k / GROUP);
+#pragma unroll 1
+        for (int parity = 0; parity < 2; ++parity) {
+            float sums[ROWS][2] = {};
+#pragma unroll 1
+            for (int n = parity; n < table.shape[0] / WIDTH; n += 2) {
+                const float one = table(n * WIDTH + k % GROUP / 2);
+                const float other = table(n * WIDTH + k % GROUP / 2 + 1);
+#pragma unroll
+                for (int row = 0; row < ROWS; ++row)
+                    sums[row][0] += one * x(row, n), sums[row][1] += other * x(row, n);
+            }
+#pragma unroll
+            for (int row = 0; row < ROWS; ++row)
+                out(to + row, k + parity) = sums[row][0], out(to + row, k + parity + 2) = sums[row][1];
         }
     }
 }
 
+// `spectral.projection.look_up`.
+INLINE void look_up(const Array<const float, 3>& values, float index, float count, const Scratch& out) {
+#pragma unroll 1
+    for (int k = 0; k < int(count); ++k)
+        for (int column = 0; column < 3; ++column) out(column, k) = values(int(index), column, k);
+}
+
 // TRANSLATED
 
-// The threads' scratch arrays are interleaved, so that neighbours touch neighbouring items. `places`
-// lists the gates with echo, those with like work together. There may be fewer threads than those.
-// Eight blocks at a time leave each thread 128 registers.
-extern "C" __launch_bounds__(64, 8) __global__ void process_gates(
-    int threads, Array<const int, 1> places, Source source, Batch batch, Plan plan,
-    WeatherTables weather, ClutterTables clutter, Work work
-) {
-    const int thread = blockIdx.x * blockDim.x + threadIdx.x, gates = batch.packed_.shape[2];
+// Four kernels run in turn. Each puts its gates into the queues of later ones, so that the threads of
+// a warp all have work, and the same kind of it. There may be fewer threads than gates. Eight blocks
+// at a time leave each thread 128 registers.
+#define KERNEL extern "C" __launch_bounds__(64, 8)
+#define ARGUMENTS int threads, Array<const int, 1> dwells, Job job, Array<float, 3> room, Array<int, 2> queues
+
+constexpr int WARP = 32, TASKS = DONE + 1;
+enum { STARTING, SEPARATING, FITTING };  // the queues. Each begins with its length
+
+INLINE int this_thread_number() { return blockIdx.x * blockDim.x + threadIdx.x; }
+
+// A warp's scratch space is interleaved, so that its threads touch neighbouring items.
+INLINE auto work_of(int thread, const Array<float, 3>& room, const Job& job) {
+    float* start = room.data + thread / WARP * room.stride[0] + thread % WARP;
+    const Scratch own{start, {room.shape[1], ROW_SIZE}, {ROW_SIZE * WARP, WARP}};
+    return job_work_in(own, job.segments_);
+}
+
+INLINE void enqueue(const Array<int, 2>& queues, int place, int task) {
+    const int queue = task < SEPARATE ? STARTING : task < FIT ? SEPARATING : FITTING;
+    if (task != DONE) queues(queue, 1 + atomicAdd(queues(queue).data, 1)) = place * TASKS + task;
+}
+
+// Gives each gate of a queue to `advance`, for as long as its next task is at most `last`.
+INLINE void work_off(int queue, int last, auto advance, ARGUMENTS) {
+    const int thread = this_thread_number(), gates = job.batch_.packed_.shape[2];
     if (thread >= threads) return;
-    work.each([=](auto& array) { array.data += thread; });
-    batch.tiles_.data += thread;
-    for (int k = thread; k < places.shape[0]; k += threads) {
-        const int d = places(k) / gates, gate = places(k) % gates;
-        gates_process_gates(d, py::tuple(gate, gate + 1), source, batch, plan, weather, clutter, work);
+    const auto work = work_of(thread, room, job);
+    const int* waiting = queues(queue).data;
+    for (int k = thread; k < waiting[0]; k += threads) {
+        const int place = waiting[1 + k] / TASKS;
+        int task = waiting[1 + k] % TASKS;
+        do task = advance(task, gates_read_gates(place / gates, float(place % gates), true, job, work), work);
+        while (task <= last);
+        enqueue(queues, place, task);
     }
+}
+
+KERNEL __global__ void screen(ARGUMENTS) {
+    const int thread = this_thread_number(), gates = job.batch_.packed_.shape[2];
+    if (thread >= threads) return;
+    const auto work = work_of(thread, room, job);
+    for (int k = thread; k < dwells.shape[0] * gates; k += threads) {
+        const int dwell = dwells(k / gates);
+        const float gate = k % gates;
+        if (!gates_has_echo(dwell, gates_power_of(dwell, gate, job), job)) continue;
+        const int task = gates_screen(gates_read_gates(dwell, gate, true, job, work), job, work);
+        enqueue(queues, dwell * gates + k % gates, task);
+    }
+}
+
+KERNEL __global__ void start(ARGUMENTS) {
+    const auto advance = [&](int task, const auto& gates, const auto& work) {
+        if (task == CHECK) return gates_check(gates, job, work);
+        return task == START ? gates_start(gates, job, work) : gates_choose(gates, job, work);
+    };
+    work_off(STARTING, CHOOSE, advance, threads, dwells, job, room, queues);
+}
+
+KERNEL __global__ void separate(ARGUMENTS) {
+    const auto advance = [&](int, const auto& gates, const auto& work) {
+        return gates_separate(gates, job, work);
+    };
+    work_off(SEPARATING, SEPARATE, advance, threads, dwells, job, room, queues);
+}
+
+KERNEL __global__ void fit(ARGUMENTS) {
+    const auto advance = [&](int task, const auto& gates, const auto& work) {
+        return task == FIT ? gates_fit(gates, true, job, work) : gates_compare(gates, job, work);
+    };
+    work_off(FITTING, COMPARE, advance, threads, dwells, job, room, queues);
 }

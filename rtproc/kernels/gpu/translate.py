@@ -5,17 +5,16 @@ and `for` over a range or a tuple. Globals become constants. A variable has the 
 assignment (see `variables`), and C++ deduces the rest. Anything else is refused, here or by the
 compiler.
 
-A thread gains nothing from lanes, which cost it registers. So WIDTH is 1, except in functions whose
-lanes each have a meaning of their own.
+A thread has one lane. All its numbers are float32, and all functions are inlined: doubles and calls
+would take more registers than it has.
 """
 
 import ast
 import builtins
-import cmath
 import inspect
 import math
 import textwrap
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,24 +22,23 @@ import numpy as np
 from rtproc.kernels import simd
 from rtproc.kernels.gpu.variables import separate_variables
 
-_SCALARS: dict[Any, str] = {bool: "bool", int: "int", float: "double", complex: "py::Complex"}
+_SCALARS: dict[Any, str] = {bool: "bool", int: "int", float: "float", complex: "py::Complex"}
 _MATH = ("sqrt", "exp", "expm1", "log", "log1p", "log10", "cos", "sin", "atan2", "floor", "ceil")
 _CALLS: dict[Any, str] = {
     **_SCALARS,
-    **{getattr(math, name): f"::{name}" for name in _MATH},
-    **{each: f"py::{each.__name__}" for each in (abs, len, min, max, cmath.phase, cmath.rect)},
+    **{getattr(math, name): f"::{name}f" for name in _MATH},
+    **{each: f"py::{each.__name__}" for each in (abs, len, min, max)},
     **dict.fromkeys((np.int32, np.int64, np.uint32, np.uint64), "int"),
     np.float32: "float",
-    np.float64: "double",
 }
 _SIGNS: dict[type, str] = {
-    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^",
-    ast.LShift: "<<", ast.RShift: ">>", ast.USub: "-", ast.UAdd: "+", ast.Invert: "~",
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.LShift: "<<", ast.RShift: ">>", ast.USub: "-",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
 }  # fmt: skip
-_DIVISIONS = {ast.Div: "py::divide", ast.FloorDiv: "py::floor_divide", ast.Mod: "py::modulo"}
-_MAX_INLINED = 8  # lines: copies of more take NVRTC long, and need more registers
-_MAKE_LANES = (simd.full, simd.get, simd.load_whole)
+_OPERATORS: dict[type, str] = {
+    ast.Div: "py::divide", ast.FloorDiv: "py::floor_divide", ast.Mod: "py::modulo",
+    ast.BitAnd: "py::both", ast.BitOr: "py::either",
+}  # fmt: skip
 _CUDA_HAS_ITS_OWN = (simd.angle, simd.exp, simd.log)
 _LOCAL = object()
 
@@ -57,7 +55,7 @@ def literal(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return "py::not_a_number()"
-        size = "py::infinity()" if math.isinf(value) else repr(abs(float(value)))
+        size = "py::infinity()" if math.isinf(value) else f"{abs(float(value))!r}f"
         return f"(-{size})" if value < 0 else size
     if isinstance(value, complex):
         return f"py::Complex({literal(value.real)}, {literal(value.imag)})"
@@ -69,9 +67,9 @@ def literal(value: Any) -> str:
 class Translation:
     """The definitions that some functions need, each before its first use."""
 
-    def __init__(self, by_hand: Mapping[Any, str], with_all_lanes: Collection[Any] = ()) -> None:
+    def __init__(self, by_hand: Mapping[Any, str]) -> None:
         """`by_hand` names the functions and named tuples that are defined elsewhere."""
-        self._names, self.with_all_lanes = dict(by_hand), with_all_lanes
+        self._names = dict(by_hand)
         self.definitions: list[str] = []
 
     def name(self, thing: Any) -> str:
@@ -85,14 +83,16 @@ class Translation:
                 kinds = thing.__annotations__.items()
                 fields = "".join(f"    {self.kind(kind)} {field}_;\n" for field, kind in kinds)
                 visits = " ".join(f"visit({field}_);" for field in thing.__annotations__)
-                each = f"    INLINE void each(auto visit) const {{ {visits} }}\n"
+                each = f"    INLINE void each(auto visit) {{ {visits} }}\n"
                 self.definitions.append(f"struct {name} {{\n{fields}{each}}};\n")
             else:
                 self.definitions.append(_Function(thing, self).define(name))
         return self._names[thing]
 
     def kind(self, annotation: Any) -> str:
-        annotation = getattr(annotation, "__metadata__", [annotation])[0]  # see `records.Real`
+        annotation = getattr(annotation, "__metadata__", [annotation])[0]  # see `simd.Lanes`
+        if annotation is np.ndarray:
+            return "lanes::Scratch"
         return self.name(annotation) if _is_record(annotation) else _SCALARS[annotation]
 
 
@@ -102,9 +102,7 @@ def _is_record(thing: Any) -> bool:
 
 class _Function:
     def __init__(self, compiled: Any, translation: Translation) -> None:
-        self._compiled, self._translation = compiled, translation
-        self._python = compiled.py_func
-        self._width = simd.WIDTH if compiled in translation.with_all_lanes else 1
+        self._python, self._translation = compiled.py_func, translation
         lines, self._first_line = inspect.getsourcelines(self._python)
         tree = ast.parse(textwrap.dedent("".join(lines))).body[0]
         assert isinstance(tree, ast.FunctionDef)
@@ -122,10 +120,8 @@ class _Function:
             if each in changed:
                 self._declared[each] = f"auto {each}_ = py::local({each}_given);"
         body = self._block(self._tree.body)
-        inlined = self._compiled.targetoptions.get("forceinline") and len(body) <= _MAX_INLINED
         lines = "\n".join(f"    {line}" for line in (*self._declared.values(), *body) if line)
-        start = "INLINE" if inlined else "__device__ __noinline__"
-        return f"{start} auto {name}({', '.join(heads)}) {{\n{lines}\n}}\n"
+        return f"INLINE auto {name}({', '.join(heads)}) {{\n{lines}\n}}\n"
 
     def _refuse(self, node: Any) -> UntranslatableError:
         place = f"{self._python.__code__.co_filename}:{self._first_line + node.lineno - 1}"
@@ -205,8 +201,6 @@ class _Function:
         """What a name stands for, or `_LOCAL` if that is known only when the kernel runs."""
         if isinstance(node, ast.Constant):
             return node.value
-        if isinstance(node, ast.Name) and node.id == "WIDTH":
-            return self._width
         if isinstance(node, ast.Name) and node.id not in self._locals:
             return self._python.__globals__.get(node.id, getattr(builtins, node.id, None))
         if isinstance(node, ast.Attribute) and (owner := self._global(node.value)) is not _LOCAL:
@@ -222,6 +216,8 @@ class _Function:
     def _value(self, node: ast.expr) -> str:
         try:
             known = self._global(node)
+            if _is_record(known):
+                return f"{self._translation.name(known)}{{}}"
             return self._expression(node) if known is _LOCAL else literal(known)
         except KeyError:
             raise self._refuse(node) from None
@@ -238,16 +234,16 @@ class _Function:
             case ast.Subscript(owner, index):
                 indices = index.elts if isinstance(index, ast.Tuple) else [index]
                 return f"{value(owner)}({', '.join(map(self._index, indices))})"
-            case ast.UnaryOp(ast.Not(), operand):
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):  # only masks are inverted
                 return f"(!{self._test(operand)})"
             case ast.UnaryOp(unary, operand):
                 return f"({_SIGNS[type(unary)]}{value(operand)})"
             case ast.BinOp(left, ast.Pow(), right) if type(power := self._global(right)) is int:
                 return f"py::power<{power}>({value(left)})"
             case ast.BinOp(left, ast.Pow(), right):
-                return f"::pow(double({value(left)}), double({value(right)}))"
-            case ast.BinOp(left, sign, right) if type(sign) in _DIVISIONS:
-                return f"{_DIVISIONS[type(sign)]}({value(left)}, {value(right)})"
+                return f"::powf({value(left)}, {value(right)})"
+            case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+                return f"{_OPERATORS[type(sign)]}({value(left)}, {value(right)})"
             case ast.BinOp(left, sign, right):
                 return f"({value(left)} {_SIGNS[type(sign)]} {value(right)})"
             case ast.Compare(left, signs, rights):
@@ -279,8 +275,6 @@ class _Function:
         raise self._refuse(node)
 
     def _index(self, node: ast.expr) -> str:
-        if isinstance(node, ast.Slice) and not (node.lower or node.upper or node.step):
-            return "All{}"
         if isinstance(known := self._global(node), int) and known >= 0:
             return f"py::Fixed<{int(known)}>{{}}"
         if isinstance(node, ast.UnaryOp):  # an index from the end
@@ -300,13 +294,13 @@ class _Function:
         elif function in _CALLS:
             name = _CALLS[function]
             if name.startswith("::"):  # CUDA has no overloads for int
-                arguments = [f"double({each})" for each in arguments]
+                arguments = [f"float({each})" for each in arguments]
         elif hasattr(function, "py_func") and function not in _CUDA_HAS_ITS_OWN:
             name = translation.name(function)
         elif isinstance(node, ast.Name) and (
             function in _CUDA_HAS_ITS_OWN or hasattr(function, "in_python")
         ):
-            name = f"lanes::{node.id}" + f"<{self._width}>" * (function in _MAKE_LANES)
+            name = f"lanes::{node.id}"
         else:
             raise self._refuse(node)
         return f"{name}({', '.join(arguments)})"

@@ -5,7 +5,7 @@ bounds are checked.
 """
 
 import operator
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from llvmlite import ir
@@ -19,7 +19,7 @@ from rtproc.kernels.simd.compiling import Values, primitive
 from rtproc.kernels.simd.lanes import FLOATS, LANES, WIDTH, as_vector, shuffle
 from rtproc.model.rays import Floats
 
-Scratch = Any
+Scratch = Annotated[Any, np.ndarray]
 
 ROW_SIZE = 82  # not a multiple of 16, or rows would crowd the same sets of the cache
 

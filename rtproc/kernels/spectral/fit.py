@@ -216,7 +216,8 @@ def scoring_step(
     If `prior_index` is not negative, a weak prior draws the width towards it.
     """
     samples, segments, last = 2 * job.weather.half, job.segments, len(job.weather.values) - 1
-    model, counts, assumed, least, misfit, cost = trial
+    model, counts, assumed, least = trial.model, trial.counts, trial.assumed_noise, trial.floor
+    misfit, cost = trial.misfit, trial.cost
     index, size, modes = model.width_index, largest(counts), largest(seen.order)
     absent, per_unit = 1 - model.noise / assumed, 1 / (assumed * segments)
     if modes:

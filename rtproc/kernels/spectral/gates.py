@@ -95,6 +95,9 @@ class Together(NamedTuple):
 
 
 ALONE_ROW, TOGETHER_ROW, PROGRESS_ROWS = 0, 9, 18  # of `Batch.progress`
+_LOG_RATIO_ROW, _WHOLE_EXTENT_ROW = (
+    DETECTION_ROW + Detection._fields.index(name) for name in ("log_ratio", "whole_extent")
+)
 
 
 @inlined
@@ -112,7 +115,17 @@ def power_of(dwell: int, numbers: Lanes, job: Job) -> Lanes:
 
 
 @helper
-def _screen(gates: Gates, job: Job, work: Work) -> Lanes:
+def read_gates(dwell: int, numbers: Lanes, active: Mask, job: Job, work: Work) -> Gates:
+    """Every task begins with the gates' series as they came, in `work.series`."""
+    power, second = power_of(dwell, numbers, job), V if job.plan.channels == 2 else H
+    energy = read_even_odd(dwell, numbers, (H, second), 1 / sqrt(power), work.series, job)
+    noise_h, noise_v = job.batch.noise[dwell, H] / power, job.batch.noise[dwell, second] / power
+    slot = dwell if job.batch.progress.shape[1] > 1 else 0
+    return Gates(dwell, slot, numbers, active, power, noise_h, noise_v, energy)
+
+
+@helper
+def screen(gates: Gates, job: Job, work: Work) -> Lanes:
     x, plan, noise, zero = work.series, job.plan, gates.noise_h + gates.noise_v, full(0)
     samples, power = 2 * job.weather.half * job.segments, gates.power
     active = gates.active & (gates.energy > 1e-6) & (gates.energy < 1e6 * samples)
@@ -146,7 +159,7 @@ def _screen(gates: Gates, job: Job, work: Work) -> Lanes:
 
 
 @helper
-def _check(gates: Gates, job: Job, work: Work) -> Lanes:
+def check(gates: Gates, job: Job, work: Work) -> Lanes:
     x, noise = work.series, gates.noise_h + gates.noise_v
     guess = first_guess(x, gates.energy, noise, full(0), job)
     is_weather = first_modes_excess(x, gates.active, guess, noise, job, work) < tuning.USUAL_EXCESS
@@ -156,7 +169,7 @@ def _check(gates: Gates, job: Job, work: Work) -> Lanes:
 
 
 @helper
-def _start(gates: Gates, job: Job, work: Work) -> Lanes:
+def start(gates: Gates, job: Job, work: Work) -> Lanes:
     x, noise, size, zero = work.series, gates.noise_h + gates.noise_v, 2 * job.weather.half, full(0)
     first = first_order(x, noise, job, work)
     energy = energy_of(x, size)
@@ -189,7 +202,7 @@ def _resume(gates: Gates, active: Mask, job: Job, work: Work) -> tuple[Together,
 
 
 @helper
-def _choose(gates: Gates, job: Job, work: Work) -> Lanes:
+def choose(gates: Gates, job: Job, work: Work) -> Lanes:
     found, seen = _resume(gates, gates.active, job, work)
     model, is_ambiguous = best_start(work.series, seen, found.model, job, work)
     found = Together(
@@ -215,7 +228,7 @@ def _first_detection(found: Separation, noise: Lanes, log_ratio: Lanes, job: Job
 
 
 @helper
-def _separate(gates: Gates, job: Job, work: Work) -> Lanes:
+def separate(gates: Gates, job: Job, work: Work) -> Lanes:
     """Choose the order of the filter, and fit the weather under it."""
     x, batch, numbers = work.series, job.batch, gates.numbers
     before, seen = _resume(gates, gates.active, job, work)
@@ -264,7 +277,7 @@ def _separate(gates: Gates, job: Job, work: Work) -> Lanes:
 
 
 @helper
-def _fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
+def fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
     """Weather alone: for its own sake, or as the rival of a fit with clutter."""
     batch, numbers, d = job.batch, gates.numbers, gates.dwell
     before = load_record(batch.progress, (ALONE_ROW, gates.slot, 0), numbers, Alone)
@@ -297,7 +310,7 @@ def _fit(gates: Gates, active: Mask, job: Job, work: Work) -> Lanes:
 
 
 @helper
-def _compare(gates: Gates, job: Job, work: Work) -> Lanes:
+def compare(gates: Gates, job: Job, work: Work) -> Lanes:
     """The fits with and without clutter."""
     batch, numbers, excess = job.batch, gates.numbers, full(0)
     alone = load_record(batch.progress, (ALONE_ROW, gates.slot, 0), numbers, Alone)
@@ -314,35 +327,3 @@ def _compare(gates: Gates, job: Job, work: Work) -> Lanes:
     place = (_LOG_RATIO_ROW, gates.dwell, 0)
     store_record(batch.table, place, numbers, gates.active, (alone.cost - cost, excess))
     return full(DONE)
-
-
-_LOG_RATIO_ROW, _WHOLE_EXTENT_ROW = (
-    DETECTION_ROW + Detection._fields.index(name) for name in ("log_ratio", "whole_extent")
-)
-
-
-@helper
-def advance(task: int, dwell: int, numbers: Lanes, active: Mask, job: Job, work: Work) -> Lanes:
-    """Do a task for the `active` ones of these gates, and return the next task of each."""
-    power, second = power_of(dwell, numbers, job), V if job.plan.channels == 2 else H
-    energy = read_even_odd(dwell, numbers, (H, second), 1 / sqrt(power), work.series, job)
-    noise_h, noise_v = job.batch.noise[dwell, H] / power, job.batch.noise[dwell, second] / power
-    slot = dwell if job.batch.progress.shape[1] > 1 else 0
-    gates = Gates(dwell, slot, numbers, active, power, noise_h, noise_v, energy)
-    following = full(task)
-    if task == SCREEN:
-        following = _screen(gates, job, work)
-    elif task == CHECK:
-        return _check(gates, job, work)
-    elif task == START:
-        return _start(gates, job, work)
-    elif task == CHOOSE:
-        return _choose(gates, job, work)
-    elif task == SEPARATE:
-        return _separate(gates, job, work)
-    elif task == COMPARE:
-        return _compare(gates, job, work)
-    active &= following == FIT  # the first step follows the screening, while the series are at hand
-    return (
-        where(active, _fit(gates, active, job, work), following) if any_lane(active) else following
-    )

@@ -7,7 +7,9 @@ from rtproc.kernels.series import R0_H
 from rtproc.kernels.simd import (
     WIDTH,
     Lanes,
+    any_lane,
     by_reference,
+    full,
     helper,
     inlined,
     kernel,
@@ -16,8 +18,9 @@ from rtproc.kernels.simd import (
     load_whole,
     where,
 )
-from rtproc.kernels.spectral.gates import DONE, SCREEN, advance, has_echo
-from rtproc.kernels.spectral.job import Job, Work, work_in
+from rtproc.kernels.spectral import gates as tasks
+from rtproc.kernels.spectral.gates import DONE, FIT, SCREEN
+from rtproc.kernels.spectral.job import Gates, Job, Work, work_in
 from rtproc.model.rays import Floats
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
@@ -29,12 +32,32 @@ def make_queues(gates: int) -> tuple[Floats, NDArray[np.int64]]:
 
 
 @inlined
-def _enqueue(numbers: Lanes, tasks: Lanes, queues: Floats, counts: NDArray[np.int64]) -> None:
+def _enqueue(numbers: Lanes, following: Lanes, queues: Floats, counts: NDArray[np.int64]) -> None:
     for k in range(WIDTH):
-        task = np.uint64(lane(tasks, k))
+        task = np.uint64(lane(following, k))
         queues[task, np.uint64(counts[task])] = lane(numbers, k)
         counts[task] += 1
     counts[DONE] = 0
+
+
+@inlined
+def _advance(task: int, gates: Gates, job: Job, work: Work) -> Lanes:
+    if task == tasks.CHECK:
+        return tasks.check(gates, job, work)
+    if task == tasks.START:
+        return tasks.start(gates, job, work)
+    if task == tasks.CHOOSE:
+        return tasks.choose(gates, job, work)
+    if task == tasks.SEPARATE:
+        return tasks.separate(gates, job, work)
+    if task == tasks.COMPARE:
+        return tasks.compare(gates, job, work)
+    # The fit's first step follows the screening at once, while the series are at hand.
+    following = tasks.screen(gates, job, work) if task == SCREEN else full(FIT)
+    active = gates.active & (following == FIT)
+    if any_lane(active):
+        return where(active, tasks.fit(gates, active, job, work), following)
+    return following
 
 
 @helper
@@ -44,14 +67,18 @@ def _process_dwell(
     packed, second, lanes = job.batch.packed, R0_H + job.plan.channels - 1, load_whole(_LANES, 0)
     for first in range(0, packed.shape[2], WIDTH):
         power = load(packed, (dwell, R0_H, first)) + load(packed, (dwell, second, first))
-        _enqueue(lanes + first, where(has_echo(dwell, power, job), SCREEN, DONE), queues, counts)
+        _enqueue(
+            lanes + first, where(tasks.has_echo(dwell, power, job), SCREEN, DONE), queues, counts
+        )
     for task in range(DONE):
         while counts[task]:
             count, counts[task] = counts[task], 0
             for first in range(0, count, WIDTH):
                 active = lanes < count - first
                 numbers = where(active, load_whole(queues, (task, first)), queues[task, first])
-                following = advance(task, dwell, numbers, active, job, work)
+                following = _advance(
+                    task, tasks.read_gates(dwell, numbers, active, job, work), job, work
+                )
                 _enqueue(numbers, where(active, following, DONE), queues, counts)
 
 
