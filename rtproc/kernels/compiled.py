@@ -17,21 +17,22 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from llvmlite import binding as llvm
 from numba import njit, types
 from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
+from rtproc.kernels.quick import QuickCompiler, UnrollingCompiler
 
-def cached_kernel(**options: Any) -> Callable[[Any], Any]:
-    """Like `njit(cache=True, nogil=True, **options)`."""
+
+def cached_kernel(unrolls: bool = False, **options: Any) -> Callable[[Any], Any]:
+    """Like `njit(cache=True, nogil=True, **options)`. Few loops are faster if it `unrolls` them."""
 
     def decorate(function: Any) -> Any:
         chosen = {"nogil": True, "no_cfunc_wrapper": True, **options}
-        compiled = njit(**chosen, pipeline_class=_Compiler)(function)
+        compiled = njit(**chosen, pipeline_class=UnrollingCompiler if unrolls else QuickCompiler)(
+            function
+        )
         if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
             compiled.__class__, compiled.twin = _Kernel, part_of_kernels(function, **chosen)
             with suppress(RuntimeError, OSError):  # with no folder to write to, compile each time
@@ -48,7 +49,7 @@ def scalar_kernel(function: Any) -> Any:
 
 def part_of_kernels(function: Any, **options: Any) -> Any:
     """Compiled only into the kernels that call it. From Python it runs as Python."""
-    compiled = njit(**options, no_cpython_wrapper=True, pipeline_class=_Compiler)(function)
+    compiled = njit(**options, no_cpython_wrapper=True, pipeline_class=QuickCompiler)(function)
     if compiled is not function:
         compiled.__class__ = _Helper
     return compiled
@@ -76,62 +77,6 @@ class _Helper(CPUDispatcher):
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         """Compile once, and not once for each constant that is passed."""
         return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
-
-
-class _Compiler(Compiler):
-    """Links each helper once, into the kernel, and optimises only that.
-
-    Numba would link, optimise and emit each helper with everything that it calls, which doubles
-    the time of a first run. Should numba's inner names change, that is all that happens.
-    """
-
-    def compile_extra(self, function: Any) -> Any:
-        codegen = self.state.targetctx.codegen()
-        if type(codegen.create_library("")) is JITCodeLibrary and _HAS_INNER_NAMES:
-            kind = _HelperLibrary if self.state.flags.no_cpython_wrapper else _KernelLibrary
-            self.state.library = kind(codegen, function.__qualname__)
-            self.state.library.enable_object_caching()
-        return super().compile_extra(function)
-
-
-_HAS_INNER_NAMES = all(
-    hasattr(JITCodeLibrary, name) for name in ("_optimize_functions", "_get_module_for_linking")
-)
-
-
-class _HelperLibrary(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self.codegen._data_layout
-
-    def finalize(self) -> None:
-        """Numba writes to a global of each function, so those must exist."""
-        names = [
-            each.name for each in self._final_module.global_variables if "NumbaEnv" in each.name
-        ]
-        text = "".join(f'@"{name}" = common global ptr null\n' for name in names)
-        self.codegen._add_module(llvm.parse_assembly(text))
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-class _KernelLibrary(JITCodeLibrary):
-    def finalize(self) -> None:
-        """Callers come first, since a function is linked only if it is already called."""
-        order: list[Any] = []
-
-        def visit(library: Any) -> None:
-            if library not in order:
-                for called in library._linking_libraries * isinstance(library, _HelperLibrary):
-                    visit(called)
-                order.append(library)
-
-        for each in self._linking_libraries:
-            visit(each)
-        self._linking_libraries = order[::-1]
-        super().finalize()
 
 
 class _Cache(FunctionCache):

@@ -51,6 +51,7 @@ from rtproc.kernels.simd import (
     store_whole,
     swapped,
     total,
+    unrolled_kernel,
     where,
 )
 from rtproc.model.rays import Floats
@@ -238,7 +239,7 @@ def _find_slots(terms: Rows, both: bool, slots: Rows) -> int:
     return count
 
 
-@kernel
+@unrolled_kernel
 def _sum_all(
     samples: NDArray[Any], rows: Rows, scale: Floats, length: Rows, terms: Rows, packed: Floats
 ) -> bool:

@@ -16,6 +16,7 @@ from rtproc.profiles import Doubles, kernel
 # Darwin's real drops reach 1.7 times the usual KDP. The rest allows for 4 dB of lost reflectivity.
 KDP_MARGIN = 4.0
 _SPREAD_KM = 3.0  # the fit spreads a rise of phase about this far beyond its cause
+_STEP_DB = 0.02
 _BUMP_DEG = 15.0  # phase that falls back by more was not backscatter phase
 
 USUAL_LIGHT_ZDR_DB = 0.3
@@ -38,7 +39,7 @@ def possible_path(
     keep, per_kdp = np.exp(-gate_km / _SPREAD_KM), 2 * KDP_MARGIN * gate_km
     for ray in range(len(path_deg)):
         path, kdp = path_deg[ray], rain_kdp[ray]
-        reached_deg, gain = 0.0, 1.0
+        reached_deg, gain, gain_from_deg = 0.0, 1.0, 0.0
         # Before the first gate, the rain is taken to be as it is there.
         credit_deg = 2 * KDP_MARGIN * kdp[0] * first_km if kdp[0] > 0 and first_km > 0 else 0.0
         for gate in range(len(path)):
@@ -47,7 +48,9 @@ def possible_path(
             rise_deg = min(path[gate] - reached_deg, credit_deg)
             if rise_deg > 0:
                 reached_deg, credit_deg = reached_deg + rise_deg, credit_deg - rise_deg
+            if (reached_deg - gain_from_deg) * loss_db_deg > _STEP_DB:  # each exp holds up the loop
                 gain = np.exp(np.float32(min(KDP_NEPERS_PER_DB * loss_db_deg * reached_deg, 20)))
+                gain_from_deg = reached_deg
             path[gate] = min(max(path[gate], reached_deg - _BUMP_DEG), reached_deg)
 
 

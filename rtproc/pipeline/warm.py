@@ -28,14 +28,19 @@ _RAYS, _GATES, _PULSES = 4, 96, 64
 
 def warm_up(settings: Settings) -> None:
     """Runs small volumes of noise, echo and clutter, in each form that takes other kernels."""
+    _run_forms(settings, is_whole=True)
+
+
+def _run_forms(settings: Settings, is_whole: bool) -> None:
     pulses = min(settings.dwell.pulses or 64, 256) // 4 * 4
     dwell = type(settings.dwell).model_construct(pulses=pulses)
-    process_blocks(_blocks(pulses), settings.model_copy(update={"dwell": dwell}))
+    process_blocks(_blocks(pulses, is_whole), settings.model_copy(update={"dwell": dwell}))
 
 
 def moments_alone() -> None:
+    """Of the usual radar. The kernels for other waveforms and for faults wait until they come."""
     plain = {"output.fields": ["DBZH"], "clutter.mode": "off", "moments.estimator": "pulse-pair"}
-    warm_up(make_settings(plain | {"compute.device": "cpu"}))
+    _run_forms(make_settings(plain | {"compute.device": "cpu"}), is_whole=False)
 
 
 def fit_alone() -> None:
@@ -75,7 +80,7 @@ def _rays(block: PulseBlock, tilt: int = 0) -> Sweep:
     return Sweep(SweepInfo(block.info, ScanMode.PPI, 0.5 + tilt, 0, tilt, 0, 0), headers, fields)
 
 
-def _blocks(dwell_pulses: int) -> Iterator[PulseBlock]:
+def _blocks(dwell_pulses: int, is_whole: bool = False) -> Iterator[PulseBlock]:
     index = np.arange(_RAYS * dwell_pulses)
     fixed, staggered, dual = (1e-3 + 5e-4 * (index // n % 2) for n in (len(index), 1, dwell_pulses))
     forms = (
@@ -84,7 +89,7 @@ def _blocks(dwell_pulses: int) -> Iterator[PulseBlock]:
         (Mode.SIMULTANEOUS, dual, PhaseCoding.RANDOM),
         (Mode.ALTERNATE_CO_CROSS, fixed, PhaseCoding.CONSTANT),
     )
-    sweeps = itertools.product(forms, (np.int16, np.float32), (0, 1))
+    sweeps = itertools.product(forms if is_whole else forms[:1], (np.int16, np.float32), (0, 1))
     for number, ((mode, prt_s, coding), dtype, tilt) in enumerate(sweeps):
         headers = pulse_headers(len(index), _GATES)
         headers["sequence"] = number * len(index) + index
@@ -100,8 +105,8 @@ def _blocks(dwell_pulses: int) -> Iterator[PulseBlock]:
             headers["tx_phase_deg"] = sent_deg[:] = index**2 * 37.0 % 360
             headers["cohered"] = 0
         samples = _samples(sent_deg).astype(dtype)
-        samples[dwell_pulses + 2] += 3000  # interference
-        if dtype is np.float32:
+        samples[dwell_pulses + 2] += 3000 * is_whole  # interference
+        if is_whole and dtype is np.float32:
             samples[1, 0, 9] = np.nan
         samples.flags.writeable = bool(tilt)
         info = StreamInfo(mode, 20_000.0, 250.0, _RADAR, _CALIBRATION, phase_coding=coding)

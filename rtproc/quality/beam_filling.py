@@ -20,18 +20,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.kernels.fusion import fused
 from rtproc.model.flags import Flag
 from rtproc.model.geometry import beam_height_m
 from rtproc.model.rays import Floats, Rays
-from rtproc.profiles import Doubles, half_window, kernel, plane, running_mean
+from rtproc.profiles import Doubles, half_window, plane
 from rtproc.quality.bright_band import BrightBand
-from rtproc.quality.gradients import Expected, derivatives, echo_spans
+from rtproc.quality.gradients import Derivatives, Expected, derivatives, within_echo
 from rtproc.quality.neighbours import PHIDP, ZDR, ZH, ZHV, Side, Surface
+from rtproc.windows import window_mean
 
 _C = np.log(10) / 10
 _RADIANS2 = (np.pi / 180) ** 2
 _NO_AZIMUTH, _NO_ELEVATION = int(Flag.NO_AZIMUTH_GRADIENT), int(Flag.NO_ELEVATION_GRADIENT)
-_ONE_SIDED = int(Flag.ONE_SIDED_GRADIENT)
 _Sides = tuple[Side, Side]
 
 
@@ -64,14 +65,24 @@ class _Band(NamedTuple):
     """The bright band as one sweep sees it."""
 
     expected: Expected
-    gradient: Floats  # [quantity, row, gate], per degree at the beam's axis
-    bias: Floats  # [index, row, gate], with the logarithm of ξ
+    gradient: list[Floats]  # by quantity, per degree at the beam's axis
+    bias: list[Floats]  # by index, with the logarithm of ξ
 
 
-_NO_BAND = _Band(
-    Expected(np.empty((0,) * 4, np.float32), np.empty(0, np.int64), np.empty((0, 0), np.float32)),
-    *[np.empty((0, 0, 0), np.float32)] * 2,
-)
+class _Direction(NamedTuple):
+    """Along the scan, or across it."""
+
+    found: Derivatives
+    variance_deg2: Doubles
+    distances_deg: list[Doubles]  # to the ray on each side
+    beside: list[list[Floats]] | None  # their gradients, by side and quantity; only along the scan
+    band: _Band | None
+    missing: int  # the flag for a gate without a gradient
+
+
+class _Sums(NamedTuple):
+    indices: list[Floats]
+    flags: NDArray[np.uint32]
 
 
 def beam_variance_deg2(beamwidth_deg: float) -> float:
@@ -86,34 +97,38 @@ def beam_filling(
 
     An index sums the directions whose gradients are known, and is NaN where neither is.
     """
-    shape, planes = (len(sweep), sweep.gates), own.planes
+    planes, within = own.planes, within_echo(own.planes[ZH])
     # The antenna's motion during a dwell widens the beam along the scan.
     swept_deg = np.nan_to_num(sweep.headers["swept_deg"] * own.along_scale)
     still = np.full(len(sweep), beam_variance_deg2(own.beamwidth_deg))
-    directions = [(along, still + swept_deg**2 / 12, _GAINS), (across, still, _Gains(*[0.0] * 7))]
-    halves = np.array([[half_window(sweep, km) for km in row] for row in _WINDOWS_KM])
-    spans, present = echo_spans(planes[ZH]), ("ZDR" in sweep.fields, "PHIDP" in sweep.fields)
-    sums = tuple(np.full(shape, np.nan, np.float32) for _ in planes)
-    flags, two_sided = np.zeros(shape, np.uint32), np.empty(shape, np.bool_)
-    gradient, curvature = np.empty_like(planes), np.empty_like(planes)
-    for missing, (sides, variance, gains) in zip(
+    directions = [(along, still + swept_deg**2 / 12), (across, still)]
+    reaches = [[half_window(sweep, km) for km in row] for row in _WINDOWS_KM]
+    windows = [[(reach, min(reach + 1, sweep.gates)) for reach in row] for row in reaches]
+    needed = [ZH] + [k for k, name in ((ZDR, "ZDR"), (PHIDP, "PHIDP")) if name in sweep.fields]
+    unknown = np.full((1, sweep.gates), np.nan, np.float32)
+    sums = _Sums([unknown] * len(planes), np.zeros(unknown.shape, np.uint32))
+    for missing, (sides, variance) in zip(
         (_NO_AZIMUTH, _NO_ELEVATION), directions[:: -1 if own.rhi else 1], strict=True
     ):
-        seen = _NO_BAND
-        if band is not None and missing == _NO_ELEVATION and spans.any():
-            seen = _seen(band, sweep, own, sides, variance, spans, sums[-1])
+        seen = None
+        if band is not None and missing == _NO_ELEVATION and within.any():
+            seen = _seen(band, sweep, own, sides, variance, sums.indices[-1], within)
         # Tilts are too far apart, in angle and in time, for a curvature between them.
-        bends = curvature if any(gains) else curvature[:0]
-        found = gradient, bends, two_sided
-        derivatives(planes, spans, sides, seen.expected, own.period_deg, halves, *found)
-        outputs = (sums * 4)[:4], flags, missing
-        _add_direction(planes[ZH], spans, sides, *found, variance, gains, seen, present, *outputs)
-    fields = {"NBF_DBZH": sums[0]}
+        orders = 2 if sides is along else 1
+        expected = seen.expected if seen else None
+        found = derivatives(planes, within, sides, expected, own.period_deg, windows[:orders])
+        beside = None
+        if sides is along:
+            beside = [[each.take(side.ray, axis=0) for each in found.gradient] for side in sides]
+        distances_deg = [side.distance_deg[:, None] for side in sides]
+        direction = _Direction(found, variance[:, None], distances_deg, beside, seen, missing)
+        sums = _with_direction(sums, planes[ZH], direction, needed)
+    fields = {"NBF_DBZH": sums.indices[0]}
     if "ZDR" in sweep.fields:
-        fields["NBF_ZDR"] = sums[1]
+        fields["NBF_ZDR"] = sums.indices[1]
     if "PHIDP" in sweep.fields:
-        fields["NBF_PHIDP"], fields["NBF_XI"] = sums[2], np.exp(sums[3], out=sums[3])
-    return fields, flags
+        fields["NBF_PHIDP"], fields["NBF_XI"] = sums.indices[2], np.exp(sums.indices[3])
+    return fields, sums.flags
 
 
 def _seen(
@@ -122,8 +137,8 @@ def _seen(
     own: Surface,
     sides: _Sides,
     variance_deg2: Doubles,
-    spans: NDArray[np.int64],
     log_xi: Floats,
+    within: NDArray[np.bool_],
 ) -> _Band:
     """Rays at one elevation, with neighbours equally far, share a row."""
     angles_deg = np.nan_to_num([own.elevation_deg, *(side.distance_deg for side in sides)])
@@ -133,7 +148,7 @@ def _seen(
     elevation_deg, *distances_deg = (usual_deg + _ELEVATION_STEP_DEG * steps[:, firsts])[..., None]
     level = abs(np.cos(np.radians(elevation_deg)))
     sigma_deg = np.sqrt(np.median(variance_deg2))
-    range_m = own.range_m[: spans.max()]
+    range_m = own.range_m
     sigma_m = range_m * np.radians(sigma_deg) * level
 
     def viewed(up_deg: Doubles | float, in_beam: bool = True) -> Floats:
@@ -150,146 +165,73 @@ def _seen(
     slopes = np.array([slope(viewed(up_deg) - beam, up_deg) for up_deg in distances_deg])
     gradient = slope(viewed(sigma_deg / 4) - viewed(-sigma_deg / 4), sigma_deg / 2)
     bias = np.array([*(beam - axis)[:3], np.log(beam[3] / axis[3])])
-    pure = band.profile.pure_rhohv
+
+    def by_ray(values: Floats) -> list[Floats]:
+        return [each if len(each) == 1 else each[row] for each in values]
+
+    pure = float(band.profile.pure_rhohv)
     rhohv = plane(sweep, "RHOHV") if len(own.planes) > 1 else np.full_like(log_xi, np.nan)
-    half = half_window(sweep, _STRENGTH_WINDOW_KM)
-    dip = (pure - beam[3]).astype(np.float32)
-    strength = _strength(rhohv, log_xi, pure, dip, row, spans, half, _STRENGTH_DIP, _MAX_STRENGTH)
-    return _Band(Expected(slopes, row, strength), gradient, bias)
+    reach = half_window(sweep, _STRENGTH_WINDOW_KM)
+    strength = _strength(rhohv, log_xi, pure, by_ray(beam[3:])[0], within, reach)
+    return _Band(Expected([*map(by_ray, slopes)], strength), by_ray(gradient), by_ray(bias))
 
 
-@kernel
+@fused
 def _strength(
-    rhohv: Floats,
-    log_xi: Floats,
-    pure: float,
-    dip: Floats,
-    row: NDArray[np.int64],
-    spans: NDArray[np.int64],
-    half: int,
-    prior_dip: float,
-    most: float,
-) -> Floats:
+    rhohv: Floats, log_xi: Floats, pure: float, in_band: Floats, within: NDArray[np.bool_],
+    reach: int,
+) -> Floats:  # fmt: skip
     """How much of the volume's band each gate has: its own dip of RHOHV over the predicted one.
 
     Convection has little. Where the band hardly lowers RHOHV, the ratio is drawn towards 1.
     """
-    strength = np.empty_like(rhohv)
-    prior = np.float32(prior_dip**2)
-    for ray in range(len(rhohv)):
-        first, end = spans[ray]
-        mean = running_mean(rhohv[ray, first:end], half, 1)
-        lost, predicted, out = log_xi[ray, first:], dip[row[ray], first:], strength[ray, first:]
-        for gate in range(end - first):
-            own = np.float32(pure) - mean[gate] + (lost[gate] if lost[gate] < 0 else np.float32(0))
-            ratio = (own * predicted[gate] + prior) / (predicted[gate] ** 2 + prior)
-            out[gate] = 1 if np.isnan(ratio) else min(max(ratio, np.float32(0)), np.float32(most))
-    return strength
+    own = pure - window_mean(np.where(within, rhohv, np.nan), reach) + np.fmin(log_xi, 0)
+    predicted, prior = pure - in_band, _STRENGTH_DIP**2
+    ratio = (own * predicted + prior) / (predicted**2 + prior)
+    return np.where(np.isnan(ratio), 1, np.clip(ratio, 0, _MAX_STRENGTH))
 
 
-@kernel
-def _add_direction(
-    echoes: Floats,
-    spans: NDArray[np.int64],
-    sides: _Sides,
-    gradient: Floats,
-    curvature: Floats,
-    two_sided: NDArray[np.bool_],
-    variance_deg2: Doubles,
-    gains: _Gains,
-    band: _Band,
-    present: tuple[bool, bool],
-    sums: tuple[Floats, ...],
-    flags: NDArray[np.uint32],
-    missing: int,
-) -> None:
-    """Adds one direction's share of each index to `sums`, and flags what it lacked."""
-    zero, one = np.float32(0), np.float32(1)
-    for ray in range(len(echoes)):
-        first, end = spans[ray]
-        if first == end:
-            continue
-        echo, variance = echoes[ray, first:end], variance_deg2[ray]
-        # For each quantity: the gradient, the band's part of it, and the curvature.
-        slopes, banded, bends = np.zeros((3, 4, len(echo)), np.float32)
-        for quantity in range(len(gradient)):
-            gain = gains.phase_sharpening if quantity == PHIDP else gains.sharpening
-            _sharpen(gradient[quantity], spans, sides, ray, variance, gain, slopes[quantity])
-            if len(curvature) and quantity != ZHV:
-                found, bend = curvature[quantity, ray, first:], bends[quantity]
-                for gate in range(len(echo)):
-                    bend[gate] = zero if np.isnan(found[gate]) else found[gate]
-        marks, both = flags[ray, first:], two_sided[ray, first:]
-        zh, zdr, phidp = slopes[ZH], slopes[ZDR * present[0]], slopes[PHIDP * present[1]]
-        for gate in range(len(echo)):
-            mark = 0 if both[gate] else _ONE_SIDED
-            mark = missing if np.isnan(zh[gate] + zdr[gate] + phidp[gate]) else mark
-            marks[gate] |= 0 if np.isnan(echo[gate]) else mark
-
-        step_deg2 = -sides[0].distance_deg[ray] * sides[1].distance_deg[ray]
-        blur = (variance + (step_deg2 / 6 if step_deg2 > 0 else 0)) / 4  # in place of ½ σ²
-        lit, bend = np.empty_like(echo), bends[ZH]
-        per_bend, least = np.float32(gains.peak * _C * 2 * blur), np.float32(1 / _MAX_PEAK_GAIN)
-        for gate in range(len(echo)):
-            lit[gate] = np.float32(variance) / max(one + per_bend * bend[gate], least)
-        has_band = len(band.bias) > 0
-        strength = band.expected.strength[ray, first:end] if has_band else banded[0]
-        if has_band:
-            for quantity in range(len(gradient)):
-                part, whole = (
-                    banded[quantity],
-                    band.gradient[quantity, band.expected.row[ray], first:],
-                )
-                for gate in range(len(echo)):
-                    part[gate] = strength[gate] * whole[gate]
-        # Each index: two gradients, their factor, and the factors on its curvature and its square.
-        half = variance / 2
-        terms = (
-            (ZH, ZH, _C / 2, gains.dbzh_curvature * blur, 0.0),
-            (ZH, ZDR, _C, gains.zdr_curvature * blur, 0.0),
-            (ZHV, PHIDP, _C, gains.phidp_curvature * blur, 0.0),
-            (PHIDP, PHIDP, -_RADIANS2 / 2, 0.0, -gains.xi_curvature * _RADIANS2 * half**2),
-        )
-        for index in range(len(gradient)):
-            u, v, factor, linear, square = terms[index]
-            a, b, band_a, band_b, bend = slopes[u], slopes[v], banded[u], banded[v], bends[v]
-            exact = band.bias[index, band.expected.row[ray], first:end] if has_band else strength
-            total = sums[index][ray, first:]
-            for gate in range(len(echo)):
-                # The band's own product of gradients gives way to its exact bias.
-                product = a[gate] * (b[gate] + band_b[gate]) + band_a[gate] * b[gate]
-                term = np.float32(factor) * lit[gate] * product
-                term += (np.float32(linear) + np.float32(square) * bend[gate]) * bend[gate]
-                added = term if np.isnan(total[gate]) else total[gate] + term
-                added = total[gate] if np.isnan(term) else added
-                total[gate] = added + strength[gate] * exact[gate] + zero * echo[gate]
+@fused
+def _with_direction(sums: _Sums, echo: Floats, direction: _Direction, needed: list[int]) -> _Sums:
+    """Adds one direction's share of each index, and flags what it lacked."""
+    found, variance, band = direction.found, direction.variance_deg2, direction.band
+    slopes = [_sharpened(direction, quantity) for quantity in range(len(found.gradient))]
+    bends = [0 if each is None else np.nan_to_num(each) for each in found.curvature]
+    banded = [band.expected.strength * each for each in band.gradient] if band else [0] * 4
+    step_deg2 = np.fmax(-direction.distances_deg[0] * direction.distances_deg[1], 0)
+    blur = (variance + step_deg2 / 6) / 4  # in place of ½ σ²
+    lit = variance / np.fmax(1 + _GAINS.peak * _C * 2 * blur * bends[ZH], 1 / _MAX_PEAK_GAIN)
+    # Each index: two gradients, their factor, and the factors on its curvature and its square.
+    terms = (
+        (ZH, ZH, _C / 2, _GAINS.dbzh_curvature * blur, 0.0),
+        (ZH, ZDR, _C, _GAINS.zdr_curvature * blur, 0.0),
+        (ZHV, PHIDP, _C, _GAINS.phidp_curvature * blur, 0.0),
+        (PHIDP, PHIDP, -_RADIANS2 / 2, 0.0, -_GAINS.xi_curvature * _RADIANS2 * variance**2 / 4),
+    )
+    indices = []
+    for index, total in enumerate(sums.indices):
+        u, v, factor, linear, square = terms[index]
+        # The band's own product of gradients gives way to its exact bias.
+        product = slopes[u] * (slopes[v] + banded[v]) + banded[u] * slopes[v]
+        term = factor * lit * product + (linear + square * bends[v]) * bends[v]
+        added = np.select([np.isnan(term), np.isnan(total)], [total, term], total + term)
+        exact = band.expected.strength * band.bias[index] if band else 0
+        indices.append(added + exact + 0 * echo)
+    has_echo, is_known = ~np.isnan(echo), ~np.isnan(sum(slopes[k] for k in needed))
+    flags = sums.flags | (has_echo & ~is_known) * np.uint32(direction.missing)
+    is_one_sided = has_echo & is_known & ~found.is_two_sided
+    return _Sums(indices, flags | is_one_sided * np.uint32(Flag.ONE_SIDED_GRADIENT))
 
 
-@kernel
-def _sharpen(
-    gradient: Floats,
-    spans: NDArray[np.int64],
-    sides: _Sides,
-    ray: int,
-    variance_deg2: float,
-    gain: float,
-    out: Floats,
-) -> None:
-    """One ray's gradient over its span, less the third derivative's share where that is known."""
-    first, end = spans[ray]
-    own = gradient[ray, first:end]
-    for gate in range(len(own)):
-        out[gate] = own[gate]
-    below_deg, above_deg = -sides[0].distance_deg[ray], sides[1].distance_deg[ray]
-    if not (gain and below_deg > 0 and above_deg > 0):
-        return
-    lower, upper = sides[0].ray[ray], sides[1].ray[ray]
-    start = max(first, spans[lower, 0], spans[upper, 0])
-    stop = min(end, spans[lower, 1], spans[upper, 1])
-    blur = gain * (below_deg * above_deg / 6 + variance_deg2 / 2)
-    per_low = np.float32(2 * blur / (below_deg * (below_deg + above_deg)))
-    per_high = np.float32(2 * blur / (above_deg * (below_deg + above_deg)))
-    low, high, here = gradient[lower, start:], gradient[upper, start:], out[start - first :]
-    for gate in range(stop - start):
-        third = per_low * (low[gate] - here[gate]) + per_high * (high[gate] - here[gate])
-        here[gate] -= np.float32(0) if np.isnan(third) else third
+def _sharpened(direction: _Direction, quantity: int) -> Floats:
+    """The gradient, less the third derivative's share where that is known."""
+    own = direction.found.gradient[quantity]
+    if direction.beside is None:
+        return own
+    below_deg, above_deg = -direction.distances_deg[0], direction.distances_deg[1]
+    gain = _GAINS.phase_sharpening if quantity == PHIDP else _GAINS.sharpening
+    blur = gain * (below_deg * above_deg / 6 + direction.variance_deg2 / 2)
+    per_deg = 2 * blur / (below_deg + above_deg)
+    per_deg = np.where((below_deg > 0) & (above_deg > 0), per_deg, 0)
+    low, high = (side[quantity] - own for side in direction.beside)
+    return own - np.nan_to_num(per_deg / below_deg * low + per_deg / above_deg * high)

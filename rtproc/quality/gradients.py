@@ -8,19 +8,28 @@ from numpy.typing import NDArray
 from rtproc.kernels.fusion import fused
 from rtproc.model.rays import Floats, Rays
 from rtproc.phase.unfold import MIN_RHOHV, unfold
-from rtproc.profiles import kernel, plane, rows, running_mean, wrap
+from rtproc.profiles import kernel, plane, rows, wrap
 from rtproc.quality.neighbours import PHIDP, ZH, ZHV, Side
+from rtproc.windows import window_mean
 
 _MIN_SNR_DB = 5.0  # below this, polarimetric gradients are noise
 _C = np.log(10) / 10
+Windows = list[list[tuple[int, int]]]  # by derivative and quantity: the reach and the least count
+
+
+class Derivatives(NamedTuple):
+    """Of each quantity, per degree."""
+
+    gradient: list[Floats]
+    curvature: list[Floats | None]
+    is_two_sided: NDArray[np.bool_]
 
 
 class Expected(NamedTuple):
     """Slopes that the bright band explains, which are left out of the derivatives."""
 
-    slopes: Floats  # [side, quantity, row, gate]
-    row: NDArray[np.int64]  # of each ray
-    strength: Floats  # [ray, gate]; empty if nothing is expected
+    slopes: list[list[Floats]]  # by side and quantity
+    strength: Floats
 
 
 def power_field(sweep: Rays) -> str | None:
@@ -46,101 +55,94 @@ def _screened(
     return zh, zdr + blank, zh - 0.5 * np.nan_to_num(zdr) + loss_db, phidp + blank
 
 
-@kernel
-def echo_spans(echo: Floats) -> NDArray[np.int64]:
-    """For each ray, its first gate with echo and the end of its last."""
-    spans = np.empty((len(echo), 2), np.int64)
-    for ray in range(len(echo)):
-        first, end = 0, echo.shape[1]
-        while first < end and np.isnan(echo[ray, first]):
-            first += 1
-        while first < end and np.isnan(echo[ray, end - 1]):
-            end -= 1
-        spans[ray] = first, end
-    return spans
+def within_echo(echo: Floats) -> NDArray[np.bool_]:
+    """From each ray's first gate with echo to its last."""
+    known, gates = ~np.isnan(echo), np.arange(echo.shape[1], dtype=np.float32)
+    first, end = (
+        known.argmax(axis=1),
+        known.any(axis=1) * (len(gates) - known[:, ::-1].argmax(axis=1)),
+    )
+    return _between(gates, first[:, None], end[:, None])
 
 
-@kernel
+@fused
+def _between(gates: Floats, first: Floats, end: Floats) -> NDArray[np.bool_]:
+    return (gates >= first) & (gates < end)
+
+
 def derivatives(
-    planes: Floats,
-    spans: NDArray[np.int64],
-    sides: tuple[Side, Side],
-    expected: Expected,
-    period_deg: float,
-    halves: NDArray[np.int64],
-    gradient: Floats,
-    curvature: Floats,
-    two_sided: NDArray[np.bool_],
-) -> None:
-    """Fills the last three, per degree and within the spans. `curvature` may lack quantities.
+    planes: Floats, within: NDArray[np.bool_], sides: tuple[Side, Side], expected: Expected | None,
+    period_deg: float, windows: Windows,
+) -> Derivatives:  # fmt: skip
+    """NaN beyond the gates `within`. There are curvatures if `windows` has a second row.
 
     The gradient is the mean of the slopes on the two sides, or the one slope that is known. Slopes
-    are averaged over `halves[derivative, quantity]` gates each way, not values, so that both rays
-    count the same gates.
+    are averaged, not values, so that both rays count the same gates.
     """
-    for ray in range(planes.shape[1]):
-        first, end = spans[ray]
-        if first == end:
-            continue
-        per_deg = np.float32(2 / (sides[1].distance_deg[ray] - sides[0].distance_deg[ray]))
-        slopes = np.empty((4, end - first), np.float32)
-        below, above, mean, bend = slopes[0], slopes[1], slopes[2], slopes[3]
-        for quantity in range(len(planes)):
-            own, period = planes[quantity, ray, first:end], period_deg * (quantity == PHIDP)
-            for number in range(2):
-                slope = slopes[number]
-                _slope(own, sides[number], quantity, ray, first, period, slope)
-                if len(expected.strength):
-                    explained = expected.slopes[number, quantity, expected.row[ray], first:]
-                    strength = expected.strength[ray, first:]
-                    for gate in range(len(own)):
-                        slope[gate] -= strength[gate] * explained[gate]
-            for gate in range(len(own)):
-                low, high = below[gate], above[gate]
-                both = (low + high) * np.float32(0.5)
-                mean[gate] = high if np.isnan(low) else low if np.isnan(high) else both
-                bend[gate] = (high - low) * per_deg
-            if quantity == ZH:
-                marks = two_sided[ray, first:]
-                for gate in range(len(own)):
-                    marks[gate] = not np.isnan(bend[gate])
-            _average(mean, halves[0, quantity], planes.shape[2], gradient[quantity, ray, first:])
-            if quantity < len(curvature) and quantity != ZHV:
-                _average(
-                    bend, halves[1, quantity], planes.shape[2], curvature[quantity, ray, first:]
-                )
+    others = [[_beside(planes, side, k, period_deg) for k in range(len(planes))] for side in sides]
+    distances_deg = [side.distance_deg[:, None] for side in sides]
+    return _derivatives(list(planes), others, distances_deg, within, expected, windows)
+
+
+@fused
+def _derivatives(
+    own: list[Floats], others: list[list[Floats]], distances_deg: list[Floats],
+    within: NDArray[np.bool_], expected: Expected | None, windows: Windows,
+) -> Derivatives:  # fmt: skip
+    blank, found = np.where(within, 0, np.nan), Derivatives([], [], within)
+    for quantity, values in enumerate(own):
+        low, high = (
+            (others[side][quantity] - values + blank) * (1 / distances_deg[side])
+            - (expected.strength * expected.slopes[side][quantity] if expected else 0)
+            for side in (0, 1)
+        )
+        mean = np.select([np.isnan(low), np.isnan(high)], [high, low], 0.5 * (low + high))
+        bend = (high - low) * (2 / (distances_deg[1] - distances_deg[0]))
+        means = [
+            window_mean(each, *row[quantity]) + blank
+            for each, row in zip((mean, bend), windows, strict=False)
+        ]
+        found.gradient.append(means[0])
+        found.curvature.append(means[1] if means[1:] and quantity != ZHV else None)
+        if quantity == ZH:
+            found = found._replace(is_two_sided=~np.isnan(bend))
+    return found
+
+
+def _beside(planes: Floats, side: Side, quantity: int, period_deg: float) -> Floats:
+    """One quantity of each ray's neighbour."""
+    if quantity >= len(side.planes) or np.isnan(side.distance_deg).all():
+        return np.full((1, planes.shape[2]), np.nan, np.float32)
+    if quantity == PHIDP:
+        return _in_step(planes[PHIDP], side.planes[PHIDP], side.ray, period_deg)
+    is_in_order = np.array_equal(side.ray, np.arange(side.planes.shape[1]))
+    return side.planes[quantity] if is_in_order else side.planes[quantity].take(side.ray, axis=0)
 
 
 @kernel
-def _average(values: Floats, half: int, gates: int, out: Floats) -> None:
-    means = running_mean(values, half, min(half + 1, gates))
-    for gate in range(len(means)):
-        out[gate] = means[gate]
+def _in_step(own: Floats, others: Floats, rays: NDArray[np.int64], period_deg: float) -> Floats:
+    """The neighbours' phase, without a fold or an error of unfolding in either ray.
 
-
-@kernel
-def _slope(
-    own: Floats, side: Side, quantity: int, ray: int, first: int, period_deg: float, slope: Floats
-) -> None:
-    """The change per degree towards one neighbour. A period of zero means no phase."""
-    if np.isnan(side.distance_deg[ray]) or quantity >= len(side.planes):
-        slope[:] = np.nan
-        return
-    other = side.planes[quantity, side.ray[ray], first:]
-    per_deg, quarter, large = np.float32(1 / side.distance_deg[ray]), np.float32(period_deg / 4), 0
-    for gate in range(len(own)):
-        large += abs(other[gate] - own[gate]) > quarter
-        slope[gate] = (other[gate] - own[gate]) * per_deg
-    if not (period_deg and large):
-        return
-    # Two rays start in step and drift apart, so the difference is followed past half a period,
-    # while a fold or an error of unfolding in either ray drops out.
-    folds_deg = usual_deg = 0.0
-    for gate in range(len(own)):
-        if not np.isnan(slope[gate]):
-            step_deg = other[gate] - own[gate] - folds_deg - usual_deg
-            if abs(step_deg) > period_deg / 2:
-                folds_deg += step_deg - wrap(step_deg, period_deg)
-            difference_deg = other[gate] - own[gate] - folds_deg
-            usual_deg = 0.85 * usual_deg + 0.15 * difference_deg
-            slope[gate] = difference_deg * per_deg
+    Two rays start in step and drift apart, so their difference is followed past half a period.
+    """
+    result = np.empty_like(own)
+    for ray in range(len(own)):
+        other, out, quarter_deg, large = (
+            others[rays[ray]],
+            result[ray],
+            np.float32(period_deg / 4),
+            0,
+        )
+        for gate in range(len(out)):
+            out[gate] = other[gate]
+            large += abs(other[gate] - own[ray, gate]) > quarter_deg
+        folds_deg = usual_deg = 0.0
+        for gate in range(len(out) if large else 0):
+            difference_deg = other[gate] - own[ray, gate]
+            if not np.isnan(difference_deg):
+                step_deg = difference_deg - folds_deg - usual_deg
+                if abs(step_deg) > period_deg / 2:
+                    folds_deg += step_deg - wrap(step_deg, period_deg)
+                usual_deg = 0.85 * usual_deg + 0.15 * (difference_deg - folds_deg)
+                out[gate] -= folds_deg
+    return result

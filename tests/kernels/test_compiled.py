@@ -3,7 +3,7 @@ import shutil
 import subprocess
 import sys
 
-from rtproc.kernels import compiled
+from rtproc.kernels import compiled, quick
 
 KERNEL = """
 from rtproc.constant import GAIN
@@ -27,7 +27,8 @@ USE = "from rtproc.kernel import scaled; print(scaled(7), len(scaled.stats.cache
 def test_a_kernel_is_cached_until_a_function_or_constant_that_it_uses_changes(tmp_path):
     package = tmp_path / "rtproc"
     (package / "kernels").mkdir(parents=True)
-    shutil.copy(compiled.__file__, package / "kernels")
+    for module in (compiled, quick):
+        shutil.copy(module.__file__, package / "kernels")
     (package / "__init__.py").touch()
     (package / "kernel.py").write_text(KERNEL)
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}

@@ -9,8 +9,11 @@ import pytest
 from numba import config, njit
 
 from rtproc.kernels import correction, covariances, interference, lags, receiver_sums, series
+from rtproc.kernels.quick import UnrollingCompiler
 from rtproc.kernels.simd import WIDTH, angle, exp, kernel, load, log, store
-from rtproc.kernels.spectral import gates
+from rtproc.kernels.spectral import gates, queues
+
+MODULES = covariances, correction, interference, lags, receiver_sums, series
 
 
 @kernel
@@ -39,7 +42,7 @@ def test_functions_match_numpy_and_stay_inside_their_rows(run):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="looks for x86 instructions")
 @pytest.mark.parametrize("dtype", ["f4", "i2"])
 def test_the_compiled_covariances_are_vectorised(dtype):
-    @njit(fastmath={"contract"})
+    @njit(fastmath={"contract"}, pipeline_class=UnrollingCompiler)
     def uncached(samples, starts, scale, sums):
         covariances._sum_usual(samples, starts, scale, 0, 8, 0, 64, sums, True)
 
@@ -55,7 +58,7 @@ def test_the_compiled_covariances_are_vectorised(dtype):
 def test_every_kernel_gives_up_the_gil():
     kernels = [
         value
-        for module in (covariances, correction, gates, interference, lags, receiver_sums, series)
+        for module in (*MODULES, gates, queues)
         for value in vars(module).values()
         if hasattr(value, "targetoptions")
     ]

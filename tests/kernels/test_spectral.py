@@ -7,7 +7,13 @@ from rtproc.bench.dwells import moments_of
 from rtproc.kernels.cpu import Kernels
 from rtproc.kernels.series import find_series
 from rtproc.kernels.spectral.batch import Request
-from rtproc.kernels.spectral.tables import VALUE, Sampling, clutter_basis, weather_tables
+from rtproc.kernels.spectral.tables import (
+    VALUE,
+    WIDTH_STEP,
+    Sampling,
+    clutter_basis,
+    weather_tables,
+)
 from rtproc.model.flags import Flag
 from rtproc.model.settings.load import make_settings
 from rtproc.model.stages import Context
@@ -43,9 +49,10 @@ def kernels():
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_even_and_odd_eigenvalues_are_those_of_the_whole_covariance(sampling):
     tables = weather_tables(sampling)
-    for place in (3, 12, len(tables.widths) - 1):
-        expected = np.linalg.eigvalsh(gaussian(sampling.times, 0, tables.widths[place]))
-        found = np.sort(tables.values[place, VALUE, :, : tables.half].ravel())
+    for place in (3, 12, len(tables.values) - 1):
+        width = tables.offset * np.expm1(place * WIDTH_STEP)
+        expected = np.linalg.eigvalsh(gaussian(sampling.times, 0, width))
+        found = np.sort(tables.values[place, VALUE, : sampling.length])
         assert found == pytest.approx(expected, abs=1e-5)
 
 

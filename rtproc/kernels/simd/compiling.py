@@ -20,7 +20,11 @@ _OPTIONS = {
 
 def kernel(function: Any) -> Any:
     """A compiled, cached function that Python calls."""
-    return cached_kernel(**_OPTIONS)(function)
+    return cached_kernel(unrolls=False, **_OPTIONS)(function)
+
+
+def unrolled_kernel(function: Any) -> Any:
+    return cached_kernel(unrolls=True, **_OPTIONS)(function)
 
 
 def helper(function: Any, **options: Any) -> Any:

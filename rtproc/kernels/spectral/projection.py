@@ -1,7 +1,7 @@
 """Series in the eigenvectors of each gate's own spectrum. Most of the fit's time goes here.
 
 The gates in the lanes differ in width, and so in their tables. So `project` and `look_up` work on
-one gate at a time, with components in the lanes, and then transpose. A GPU has its own of these two.
+one gate at a time, with components in the lanes, and then transpose. A GPU has its own.
 """
 
 from rtproc.kernels.simd import (

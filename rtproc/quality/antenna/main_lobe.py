@@ -7,12 +7,14 @@ applied. It acts on a parabola through ln Z along each axis, which is exact for 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from rtproc.kernels.compiled import cached_kernel
+from rtproc.kernels.fusion import fused
 from rtproc.model.geometry import wrap
 from rtproc.model.rays import Floats
+from rtproc.moments.gates import per_ray
 from rtproc.quality.antenna.lobes import Lobes
 from rtproc.quality.antenna.scans import Motion, Scan, Values, look
 
@@ -44,16 +46,8 @@ def main_lobe_ratio(
         *_along(target, width_deg, motion),
         *_across(target, scans, width_deg, motion),
     )
-    gain, spread, coverage = _compare(
-        own_dbz,
-        neighbours,
-        (1 / np.maximum(target.range_m, 1.0)).astype(np.float32),
-        np.ascontiguousarray(beam, np.float32),
-        np.float32(widening[0, 1]),
-        np.float32(width_deg),
-    )
-    gain -= np.multiply(np.log(spread, out=spread), np.float32(0.5), out=spread)
-    return gain, coverage
+    per_range_m, skew_deg2 = 1 / np.maximum(target.range_m, 1.0), float(widening[0, 1])
+    return _compare(own_dbz, neighbours, per_range_m, beam.tolist(), skew_deg2, float(width_deg))
 
 
 def _along(target: Scan, width_deg: float, motion: Motion) -> list[Neighbour]:
@@ -85,85 +79,63 @@ def _across(target: Scan, scans: list[Scan], width_deg: float, motion: Motion) -
         dbz, drift = look(scan, target, target.along_deg, target.time_s, motion)
         offset_deg = gap_deg * target.across_scale(target.along_deg)
         found.append(_neighbour(dbz, offset_deg, drift, width_deg))
-    nowhere = np.full(len(target.along_deg), np.nan, np.float32)
-    return found + [(np.zeros(target.codes.shape, np.float32), nowhere, nowhere)] * (2 - len(found))
+    nowhere = np.full((1, 1), np.nan, np.float32)
+    return found + [(np.zeros((1, target.codes.shape[1]), np.float32), nowhere, nowhere)] * (
+        2 - len(found)
+    )
 
 
 def _neighbour(dbz: Floats, offset_deg: Values, drift: Values, width_deg: float) -> Neighbour:
     near = (abs(offset_deg) >= _NEAREST_SCAN * width_deg) & (
         abs(offset_deg) <= _FARTHEST * width_deg
     )
-    return dbz, np.where(near, offset_deg, np.nan).astype(np.float32), drift.astype(np.float32)
+    return dbz, per_ray(np.where(near, offset_deg, np.nan)), per_ray(drift)
 
 
-@cached_kernel(error_model="numpy")
-def _parabolas(
-    own: Floats,
-    first: Neighbour,
-    second: Neighbour,
-    ray: int,
-    per_range_m: Floats,
-    width_deg: float,
-    out: Floats,
-) -> None:
-    """Along one axis of one ray: the slope and curvature of ln Z, and the share covered."""
-    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    dbz_a, gap_a, drift_a = first[0][ray], first[1][ray], first[2][ray]
-    dbz_b, gap_b, drift_b = second[0][ray], second[1][ray], second[2][ray]
-    side_share = np.float32((1 - _OWN_SHARE) / 2)
-    covers_a = side_share * np.float32(min(1.0, _FULLY_COVERED * width_deg / abs(gap_a)))
-    covers_b = side_share * np.float32(min(1.0, _FULLY_COVERED * width_deg / abs(gap_b)))
+def _parabola(
+    own_dbz: Floats, first: Neighbour, second: Neighbour, per_range_m: Any, width_deg: float
+) -> tuple[Any, Any, Any]:
+    """Along one axis: the slope and curvature of ln Z, and the share covered."""
+    (dbz_a, gap_a, drift_a), (dbz_b, gap_b, drift_b) = first, second
     one_sided = gap_a * gap_b > 0
     # Close to the radar the drift could carry one neighbour past another.
-    limit = np.float32(0.4) * (min(abs(gap_a), abs(gap_b - gap_a)) if one_sided else abs(gap_a))
-    limit_b = limit if one_sided else np.float32(0.4) * abs(gap_b)
-    slopes, curvatures, shares = out[0], out[1], out[2]
-    for gate in range(len(own)):
-        a = gap_a - min(max(drift_a * per_range_m[gate], -limit), limit)
-        b = gap_b - min(max(drift_b * per_range_m[gate], -limit_b), limit_b)
-        slope_a = (dbz_a[gate] - own[gate]) * _NEPERS_PER_DB / a
-        slope_b = (dbz_b[gate] - own[gate]) * _NEPERS_PER_DB / b
-        has_a, has_b = slope_a == slope_a, slope_b == slope_b
-        curvature = (slope_b - slope_a) / (half * (b - a)) if has_a & has_b else zero
-        slope = slope_a - half * curvature * a if has_a else (slope_b if has_b else zero)
-        share_a, share_b = covers_a if has_a else zero, covers_b if has_b else zero
-        share = max(share_a, share_b) if one_sided else share_a + share_b
-        slopes[gate], curvatures[gate] = slope, curvature
-        shares[gate] = min(np.float32(_OWN_SHARE) + share, one)
+    limit_a = 0.4 * np.where(one_sided, np.minimum(abs(gap_a), abs(gap_b - gap_a)), abs(gap_a))
+    limit_b = np.where(one_sided, limit_a, 0.4 * abs(gap_b))
+    a = gap_a - np.clip(drift_a * per_range_m, -limit_a, limit_a)
+    b = gap_b - np.clip(drift_b * per_range_m, -limit_b, limit_b)
+    slope_a, slope_b = (
+        (dbz_a - own_dbz) * _NEPERS_PER_DB / a,
+        (dbz_b - own_dbz) * _NEPERS_PER_DB / b,
+    )
+    has_a, has_b = ~np.isnan(slope_a), ~np.isnan(slope_b)
+    curvature = np.where(has_a & has_b, 2 * (slope_b - slope_a) / (b - a), 0)
+    slope = np.select([has_a, has_b], [slope_a - 0.5 * curvature * a, slope_b], 0)
+    share_a, share_b = (
+        has * np.fmin(_FULLY_COVERED * width_deg / abs(gap), 1) * ((1 - _OWN_SHARE) / 2)
+        for has, gap in ((has_a, gap_a), (has_b, gap_b))
+    )
+    share = np.where(one_sided, np.maximum(share_a, share_b), share_a + share_b)
+    return slope, curvature, np.minimum(_OWN_SHARE + share, 1)
 
 
-@cached_kernel(error_model="numpy")
+@fused
 def _compare(
-    own_dbz: Floats,
-    neighbours: tuple[Neighbour, ...],
-    per_range_m: Floats,
-    beam: Floats,
-    skew_deg2: float,
-    width_deg: float,
-) -> tuple[Floats, Floats, Floats]:
+    own_dbz: Floats, neighbours: tuple[Neighbour, ...], per_range_m: Any, beam: list[list[float]],
+    skew_deg2: float, width_deg: float,
+) -> tuple[Floats, Floats]:  # fmt: skip
     """exp(g x + c x²/2), averaged over a Gaussian of mean d and variance s, is exp(gain)/√spread.
 
     There spread = 1 - c s and gain = (g d + c d²/2 + g² s/2)/spread, for negative s too.
     """
-    half, one = np.float32(0.5), np.float32(1)
-    gain = np.zeros_like(own_dbz)
-    spread, coverage = np.ones_like(own_dbz), np.ones_like(own_dbz)
-    fits = np.empty((2, 3, own_dbz.shape[1]), np.float32)
-    for ray in range(own_dbz.shape[0]):
-        gains, spreads, shares = gain[ray], spread[ray], coverage[ray]
-        for axis in range(2):
-            first, second, fit = neighbours[2 * axis], neighbours[2 * axis + 1], fits[axis]
-            _parabolas(own_dbz[ray], first, second, ray, per_range_m, width_deg, fit)
-            d, s, variance = beam[axis, 0], beam[axis, 1], beam[axis, 2]
-            # No peak is sharper than the beam that measured it, and no valley rises for ever.
-            sharpest, deepest = -one / variance, half / max(s, np.float32(1e-6))
-            steepest = np.float32(_STEEPEST) / np.sqrt(variance)
-            for gate in range(len(gains)):
-                g = fit[0, gate] = min(max(fit[0, gate], -steepest), steepest)
-                c = min(max(fit[1, gate], sharpest), deepest)
-                gains[gate] += (g * d + half * (c * d * d + g * g * s)) / (one - c * s)
-                spreads[gate] *= one - c * s
-                shares[gate] *= fit[2, gate]
-        for gate in range(len(gains)):
-            gains[gate] += skew_deg2 * fits[0, 0, gate] * fits[1, 0, gate]
-    return gain, spread, coverage
+    gain: Any = 0
+    spread: Any = 1
+    coverage: Any = 1
+    skew = skew_deg2
+    for (d, s, variance), a, b in zip(beam, neighbours[::2], neighbours[1::2], strict=True):
+        slope, curvature, share = _parabola(own_dbz, a, b, per_range_m, width_deg)
+        # No peak is sharper than the beam that measured it, and no valley rises for ever.
+        g = np.clip(slope, -_STEEPEST / np.sqrt(variance), _STEEPEST / np.sqrt(variance))
+        c = np.clip(curvature, -1 / variance, 0.5 / np.maximum(s, 1e-6))
+        gain += (g * d + 0.5 * (c * d * d + g * g * s)) / (1 - c * s)
+        spread, coverage, skew = spread * (1 - c * s), coverage * share, skew * g
+    return gain + skew - 0.5 * np.log(spread), coverage
