@@ -8,7 +8,7 @@ The limits of rain and hail follow Bringi et al. (1991), figures 1, 5 and 14.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -145,7 +145,7 @@ def _best(gate: _Gate, heights: Heights, usual: _Rain) -> Values:
     hail = gate.fit(np.fmax(round_, too_flat * mixed), np.fmax(mixed, 1 - liquid), little_kdp)
     hail = ramp(ice_dbz, 45, 53) * np.fmax(hail, ramp(dbz, 56, 62))
 
-    wet = np.where(located, ramp(rhohv, 0.99, 0.96), ramp(rhohv, 0.97, 0.94))
+    wet: Any = np.where(located, ramp(rhohv, 0.99, 0.96), ramp(rhohv, 0.97, 0.94))
     melting = gate.fit(ramp(zdr_db, 0.0, 0.7) * ramp(zdr_db, 5, 3.5), wet, 0.5) * (0.5 + 0.5 * wet)
     by_height = np.isnan(rhohv) & located & heights.stratiform & heights.is_in_layer
     melting = ramp(dbz, 52, 46) * np.where(by_height, 1, layer * ramp(dbz, 5, 15) * melting)

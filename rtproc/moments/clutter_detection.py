@@ -153,10 +153,11 @@ def prior_evidence(found: Candidates, site: Site) -> Floats:
     )
     too_narrow = (extent < tuning.LINE_EXTENT) & (snr_db > tuning.LINE_SNR_DB) & (snr_db < np.inf)
     is_foreign = stands_on_other_weather(found)
-    evidence = tuning.NO_WEATHER_EVIDENCE * np.minimum(too_strong + (too_narrow | is_foreign), 1)
+    unlike = np.minimum(too_strong + (too_narrow | is_foreign), 1)
     # Overhead, where the wind adds no width, ice can be all of these.
     is_overhead = site.elevation_deg > 90 - tuning.ZENITH_DEG
-    evidence = tuning.PEAK_EVIDENCE + np.where(is_overhead, 0, evidence)
+    evidence: Floats = np.where(is_overhead, 0, tuning.NO_WEATHER_EVIDENCE * unlike)
+    evidence += tuning.PEAK_EVIDENCE
 
     # Near the radar, sidelobes meet the ground at any elevation.
     lowest_m = beam_height_m(site.range_m, site.elevation_deg - site.beamwidth_deg)

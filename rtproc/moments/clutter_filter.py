@@ -53,7 +53,9 @@ def widest_clutter(dwells: Dwells, clutter: ClutterSettings) -> NDArray[np.float
     """For each dwell, in cycles per pulse interval, on a coarse grid so that tables are shared."""
     stream, radar = dwells.info.stream, dwells.info.stream.radar
     steps = _steps_to_widest(
-        *(dwells.rays[name] for name in ("scan_rate_deg_s", "elevation_deg", "prt_s")),
+        dwells.rays["scan_rate_deg_s"],
+        dwells.rays["elevation_deg"],
+        dwells.rays["prt_s"],
         2 * clutter.widest_m_s / (radar.wavelength_m or ASSUMED_WAVELENGTH_M),
         radar.beamwidth_h_deg or radar.beamwidth_v_deg or math.inf,
         dwells.info.scan_mode is ScanMode.RHI,

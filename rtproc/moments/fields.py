@@ -31,7 +31,8 @@ class Beams(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Beams":
-        stream, headers, stretch = estimate.info.stream, estimate.headers, np.float32(1)
+        stream, headers = estimate.info.stream, estimate.headers
+        stretch: Values = np.float32(1)
         gates = np.arange(estimate.flags.shape[1], dtype=np.float32)
         if estimate.scheme.is_staggered:
             stretch = per_ray(1 + headers["prt2_s"] / headers["prt_s"]) / 2

@@ -25,8 +25,9 @@ _DOUBTED = np.uint32(Flag.SECOND_TRIP | Flag.CLUTTER_DOUBT)  # these count in we
 
 
 def usable_gates(rays: Rays) -> NDArray[np.bool_]:
-    fields = (rows(rays, name) for name in ("PHIDP", "RHOHV", "SNRH", "DBZH", "ZDR"))
-    return _usable(*fields, rays["FLAGS"], max(half_window(rays, 0.6), 2))
+    names = "PHIDP", "RHOHV", "SNRH", "DBZH", "ZDR"
+    phidp, rhohv, snr_db, dbz, zdr_db = (rows(rays, name) for name in names)
+    return _usable(phidp, rhohv, snr_db, dbz, zdr_db, rays["FLAGS"], max(half_window(rays, 0.6), 2))
 
 
 @fused

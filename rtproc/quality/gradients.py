@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rtproc.kernels.fusion import fused
 from rtproc.model.rays import Floats, Rays
 from rtproc.phase.unfold import MIN_RHOHV, unfold
-from rtproc.profiles import kernel, plane, rows, wrap
+from rtproc.profiles import Doubles, kernel, plane, rows, wrap
 from rtproc.quality.neighbours import PHIDP, ZH, ZHV, Side
 from rtproc.windows import window_mean
 
@@ -41,8 +41,8 @@ def gradient_planes(sweep: Rays, power: str, period_deg: float) -> Floats:
     """ZH alone, or all four quantities; not corrected for attenuation, and NaN where unsound."""
     if "ZDR" not in sweep.fields and "PHIDP" not in sweep.fields:
         return plane(sweep, power)[np.newaxis].copy()
-    fields = (rows(sweep, name) for name in (power, "ZDR", "RHOHV", "SNRH"))
-    return np.stack(_screened(*fields, unfold(sweep, period_deg)[0]))
+    zh, zdr, rhohv, snr_db = (rows(sweep, name) for name in (power, "ZDR", "RHOHV", "SNRH"))
+    return np.stack(_screened(zh, zdr, rhohv, snr_db, unfold(sweep, period_deg)[0]))
 
 
 @fused
@@ -86,7 +86,7 @@ def derivatives(
 
 @fused
 def _derivatives(
-    own: list[Floats], others: list[list[Floats]], distances_deg: list[Floats],
+    own: list[Floats], others: list[list[Floats]], distances_deg: list[Doubles],
     within: NDArray[np.bool_], expected: Expected | None, windows: Windows,
 ) -> Derivatives:  # fmt: skip
     blank, found = np.where(within, 0, np.nan), Derivatives([], [], within)

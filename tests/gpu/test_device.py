@@ -171,7 +171,7 @@ def test_a_second_ray_sends_no_table_and_clears_no_scratch(standin):
     standin.device.log.clear()
     second = spectra_by(gpu, dwells, {})
     steps = [name.split()[0] for name, _ in standin.device.log]
-    assert (steps.count("upload"), steps.count("memset")) == (3, 3)
+    assert (steps.count("upload"), steps.count("memset")) == (3, 4)
     assert np.array_equal(first.filtered, second.filtered) and np.array_equal(first.fit, second.fit)
 
 

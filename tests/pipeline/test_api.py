@@ -29,9 +29,10 @@ def test_alternate_pulses_and_a_pattern_of_intervals():
     iq = tone(np.arange(64) * 1e-3, -20)
     sweep = rtproc.process_iq(iq[::2], iq[1::2], **RADAR, mode="alternate-co", settings=SETTINGS)
     assert_allclose(sweep["VRADH"], -20, atol=1e-3)
-    iq = tone(np.cumsum([0, *[1e-3, 1.5e-3] * 32])[:64], 40)
-    sweep = rtproc.process_iq(iq, **RADAR | {"prt_s": [1e-3, 1.5e-3]}, settings=SETTINGS)
-    assert_allclose(sweep["VRADH"], 40, atol=1e-3)
+    for velocity_m_s in (40, -40, 20, -20, 33):  # all but the last lie in a notch of the filter
+        iq = tone(np.cumsum([0, *[1e-3, 1.5e-3] * 32])[:64], velocity_m_s)
+        sweep = rtproc.process_iq(iq, **RADAR | {"prt_s": [1e-3, 1.5e-3]}, settings=SETTINGS)
+        assert_allclose(sweep["VRADH"], velocity_m_s, atol=1e-3)
 
 
 def test_without_a_calibration_there_is_no_dbz_and_a_note_says_so():

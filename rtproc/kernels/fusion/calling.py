@@ -152,7 +152,7 @@ def _take_apart(values: Any, arrays: list[Any], numbers: list[float]) -> tuple[A
     """Collects the arrays and the floats, and returns the form of each value without them."""
     forms: list[Any] = []
     for value in values:
-        kind = type(value)
+        kind: Any = type(value)
         role = "array" if kind is np.ndarray else _role(kind)
         if role == "array" and value.ndim:
             arrays.append(value)
@@ -178,7 +178,7 @@ def _put_together(forms: Any, arrays: Iterator[Any], numbers: Iterator[Any]) -> 
         elif len(form) == 1:
             values.append(form[0])
         else:
-            kind, names, items = *form[:2], _put_together(form[2], arrays, numbers)
+            kind, names, items = form[0], form[1], _put_together(form[2], arrays, numbers)
             if names is None:
                 values.append(getattr(kind, "_make", kind)(items))
             else:

@@ -173,7 +173,7 @@ class Loops:
                 kind, values = self._nodes[output[0]].kind, [self._value(n, gate) for n in output]
                 if len(values) == 2:
                     order = [n + part for n in range(WIDTH) for part in (0, WIDTH)]
-                    kind, values = _PAIRS, [self._shuffle(REAL, *values, order=order)]
+                    kind, values = _PAIRS, [self._shuffle(REAL, values[0], values[1], order)]
                 item = _ITEMS[self._layouts[k].char]
                 self._write(kind, values[0], self._item(item, self._starts[k], gate))
 

@@ -222,6 +222,7 @@ def _first_detection(found: Separation, noise: Lanes, log_ratio: Lanes, job: Job
     snr = where(found.has_weather, model.power / noise, 0)
     width = width_at(model.width_index, job) * ((weather.short + weather.long) / 2)
     is_sound = (snr > 1) & (width < tuning.MAX_SURE_WIDTH)  # a wider one may be unstated noise
+    is_sound &= ~found.is_ambiguous  # beside the wrong notch, weather itself looks like clutter
     is_far = (extent > tuning.FAR_EXTENT) & (log_ratio > tuning.SURE_LOG_RATIO)
     is_certain = where((is_sound & is_far) | job.plan.filter_all, 1, 0)
     return Detection(is_certain, log_ratio, full(0), full(math.inf), extent, snr)
