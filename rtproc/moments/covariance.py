@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtproc.kernels import series as rows
+from rtproc.kernels.fusion import fused, to_complex
 from rtproc.kernels.series import Scheme, Series
-from rtproc.kernels.spectral.records import joined
 from rtproc.model.rays import Floats, NoiseSource, SweepInfo
 from rtproc.model.stream import SPEED_OF_LIGHT_M_S, StreamInfo
 
@@ -134,8 +134,13 @@ def unpack_covariances(packed: Floats, scheme: Scheme) -> Covariances:
         pairs |= {"r1_long_h": rows.R1_LONG_H, "r1_long_v": rows.R1_LONG_V}
     return Covariances(
         **{name: packed[:, row] for name, row in powers.items()},
-        **joined({name: (packed[:, row], packed[:, row + 1]) for name, row in pairs.items()}),
+        **_joined({name: (packed[:, row], packed[:, row + 1]) for name, row in pairs.items()}),
     )
+
+
+@fused
+def _joined(pairs: dict[str, Any]) -> dict[str, Any]:
+    return {name: to_complex(*pair) for name, pair in pairs.items()}
 
 
 def independent_lag(stream: StreamInfo) -> int:

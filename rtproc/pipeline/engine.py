@@ -70,7 +70,9 @@ class Engine:
         self._sinks = sinks
         threads = settings.compute.threads or threads or usual_threads(settings)
         self._ray_workers = Workers("rays", threads, depth=2)
-        self._sweep_worker = Workers("sweeps", 1, depth=1, urgent=False)
+        # If nobody waits for the rays, sweeps that gave way to them would only pile up in memory.
+        self._is_live = any(sink.wants_provisional for sink in sinks)
+        self._sweep_worker = Workers("sweeps", 1, depth=1, urgent=not self._is_live)
         self.stats.queue_depths = lambda: {
             "batches": self._ray_workers.depth,
             "sweeps": self._sweep_worker.depth,
@@ -81,12 +83,11 @@ class Engine:
         self._stages: _Stages | None = None
 
     def make_stages(self, settings: Settings) -> _Stages:
-        provisional = any(sink.wants_provisional for sink in self._sinks)
         values = settings.model_dump(mode="json", exclude_none=True)
         return _Stages(
             settings,
             RayChain(settings, self.stats),
-            SweepChain(settings, self.stats, provisional),
+            SweepChain(settings, self.stats, self._is_live),
             {"version": VERSION, "settings": values},
         )
 

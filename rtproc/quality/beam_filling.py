@@ -107,22 +107,23 @@ def beam_filling(
     needed = [ZH] + [k for k, name in ((ZDR, "ZDR"), (PHIDP, "PHIDP")) if name in sweep.fields]
     unknown = np.full((1, sweep.gates), np.nan, np.float32)
     sums = _Sums([unknown] * len(planes), np.zeros(unknown.shape, np.uint32))
-    for missing, (sides, variance) in zip(
-        (_NO_AZIMUTH, _NO_ELEVATION), directions[:: -1 if own.rhi else 1], strict=True
-    ):
-        seen = None
+
+    def direction(missing: int, sides: _Sides, variance: Doubles) -> _Direction:
+        seen = beside = None
         if band is not None and missing == _NO_ELEVATION and within.any():
             seen = _seen(band, sweep, own, sides, variance, sums.indices[-1], within)
         # Tilts are too far apart, in angle and in time, for a curvature between them.
-        orders = 2 if sides is along else 1
-        expected = seen.expected if seen else None
+        orders, expected = 2 if sides is along else 1, seen.expected if seen else None
         found = derivatives(planes, within, sides, expected, own.period_deg, windows[:orders])
-        beside = None
         if sides is along:
             beside = [[each.take(side.ray, axis=0) for each in found.gradient] for side in sides]
         distances_deg = [side.distance_deg[:, None] for side in sides]
-        direction = _Direction(found, variance[:, None], distances_deg, beside, seen, missing)
-        sums = _with_direction(sums, planes[ZH], direction, needed)
+        return _Direction(found, variance[:, None], distances_deg, beside, seen, missing)
+
+    for missing, way in zip(
+        (_NO_AZIMUTH, _NO_ELEVATION), directions[:: -1 if own.rhi else 1], strict=True
+    ):
+        sums = _with_direction(sums, planes[ZH], direction(missing, *way), needed)
     fields = {"NBF_DBZH": sums.indices[0]}
     if "ZDR" in sweep.fields:
         fields["NBF_ZDR"] = sums.indices[1]

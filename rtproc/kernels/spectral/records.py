@@ -5,9 +5,12 @@ and widths are in cycles per pulse interval, the shorter one if staggered. An ex
 sqrt(width² + Doppler²/2), in units of the widest clutter.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-from rtproc.kernels.fusion import fused, to_complex
+import numpy as np
+from numpy.typing import NDArray
+
+from rtproc.kernels.compiled import scalar_kernel
 from rtproc.kernels.simd import ComplexLanes, Lanes
 from rtproc.model.rays import Floats
 
@@ -110,17 +113,22 @@ TABLE_ROWS = FILTERING_ROW + _row_count(Filtering)
 
 
 def unpack(record: type[Record], rows: Floats) -> Record:
-    """`rows` begin with the record's first."""
-    left, kinds = iter(rows), record.__annotations__
-    parts = {
-        name: (next(left), next(left)) if kinds[name] is ComplexLanes else next(left)
-        for name in kinds
-    }
-    pairs = {name: parts[name] for name in kinds if kinds[name] is ComplexLanes}
-    return record(**parts | joined(pairs))
+    """`rows` begin with the record's first. Its real arrays are views of them."""
+    left = iter(rows)
+    return record._make(
+        _joined(next(left), next(left)) if kind is ComplexLanes else next(left)
+        for kind in record.__annotations__.values()
+    )
 
 
-@fused
-def joined(pairs: dict[str, Any]) -> dict[str, Any]:
-    """Complex arrays from their real and imaginary parts."""
-    return {name: to_complex(*pair) for name, pair in pairs.items()}
+def _joined(real: Floats, imag: Floats) -> NDArray[np.complex64]:
+    """Of two contiguous arrays. For one ray, a fused call would cost more than the work."""
+    result = np.empty(real.shape, np.complex64)
+    _interleave(real.ravel(), imag.ravel(), result.ravel())
+    return result
+
+
+@scalar_kernel
+def _interleave(real: Floats, imag: Floats, out: NDArray[np.complex64]) -> None:
+    for k in range(len(out)):
+        out[k] = complex(real[k], imag[k])
