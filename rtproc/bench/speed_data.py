@@ -23,6 +23,7 @@ class Workload:
     dtype: str = "float32"
     mode: Mode = Mode.SIMULTANEOUS
     samples: int = 46_000_000  # far more than any cache holds; 360 rays at the default shape
+    prt_s: float = 1e-3
 
     @property
     def dwell_samples(self) -> int:
@@ -44,7 +45,7 @@ class Workload:
             headers = pattern.headers[: total - first].copy()
             index = first + np.arange(len(headers))
             headers["sequence"] = index
-            headers["time_ns"] = pattern.headers["time_ns"][0] + index * 1_000_000
+            headers["time_ns"] = pattern.headers["time_ns"][0] + index * round(self.prt_s * 1e9)
             turns, azimuth_deg = np.divmod(index / self.pulses * turning, 360)
             headers["azimuth_deg"] = azimuth_deg
             headers["volume_number"], headers["sweep_number"] = np.divmod(turns, 4)
@@ -85,6 +86,7 @@ class Workload:
                 mode=self.mode,
                 pulses_per_ray=self.pulses,
                 gate_spacing_m=150.0,
+                prt_s=self.prt_s,
             )
         )
         headers = np.concatenate([block.headers for block in blocks])

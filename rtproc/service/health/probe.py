@@ -12,12 +12,13 @@ from rtproc.model.stream import Mode
 
 _MOST_PULSES, _MOST_GATES = 32, 1024
 _LEAST_SAMPLES = 4
+_LARGEST = 1e17  # of a sample, so that sums of squares fit float32
 _STRETCHES, _LEAST_STRETCH_GATES = 8, 4
 _NOISE_LIKE = 2.0  # for statistics whose mean in noise is 1
 _STEADY_SHARE = 0.8  # of a gate's power lies at zero Doppler if the ground fills it
 _MEASURED = (NoiseSource.THIS_RAY, NoiseSource.RECENT_RAYS)
 
-_Iq = NDArray[np.complex128]  # [pulse, gate]
+_Iq = NDArray[np.complex64]  # [pulse, gate]
 _H, _V = Polarization.H, Polarization.V
 # The co-polar series of each mode: the pulses' polarization (None for all), and the channel.
 _SERIES: dict[Mode, dict[str, tuple[Polarization | None, int]]] = {
@@ -77,12 +78,15 @@ def profiles(dwells: Dwells, index: int, ray: np.void) -> dict[str, Profile]:
 
 
 def _cohered(samples: NDArray[Any], headers: NDArray[np.void]) -> _Iq | None:
-    if len(samples) < _LEAST_SAMPLES or not np.isfinite(samples).all():
+    if len(samples) < _LEAST_SAMPLES:
         return None
-    iq = samples.astype(np.float64).view(np.complex128)[..., 0]
+    parts = samples.astype(np.float32)
+    if not -_LARGEST < parts.min() <= parts.max() < _LARGEST:
+        return None
+    iq = parts.view(np.complex64)[..., 0]
     if samples.dtype == np.int16:
         iq *= headers["scale"][:, None]
-    means = iq.mean(axis=0)
+    means = iq.sum(axis=0) * (1 / len(iq))
     if len(means) >= _STRETCHES:  # the receiver's DC offset, which all gates share
         iq -= complex(*np.sort((means.real, means.imag))[:, len(means) // 2])
     sent_deg = np.where(headers["cohered"] == 0, headers["tx_phase_deg"], 0)
@@ -105,13 +109,18 @@ def _profile(iq: _Iq, other: _Iq | None, ray: np.void, name: str) -> Profile:
     elif np.isfinite(used_dbm):
         floor = min(floor, 10 ** (used_dbm / 10))
     snr = power / floor if floor > 0 else np.ones_like(power)
-    return Profile(power, snr, abs(iq.mean(axis=0)) ** 2 > _STEADY_SHARE * power, noise_dbm)
+    return Profile(power, snr, _mean_squared(iq) > _STEADY_SHARE * power, noise_dbm)
 
 
 def _power(iq: _Iq) -> NDArray[np.float64]:
-    parts = np.ascontiguousarray(iq).view(np.float64)
-    squares = np.einsum("pg,pg->g", parts, parts)
+    parts = np.ascontiguousarray(iq).view(np.float32)
+    squares = np.einsum("pg,pg->g", parts, parts).astype(np.float64)
     return np.asarray((squares[::2] + squares[1::2]) / len(iq))
+
+
+def _mean_squared(iq: _Iq) -> NDArray[np.float64]:
+    total = iq.sum(axis=0).astype(np.complex128)
+    return np.asarray((total.real**2 + total.imag**2) / len(iq) ** 2)
 
 
 def _is_noise(iq: _Iq, other: _Iq | None) -> bool:
@@ -124,6 +133,6 @@ def _is_noise(iq: _Iq, other: _Iq | None) -> bool:
     if other is not None and (shared := min(pulses, len(other))):
         pairs.append((iq[:shared], other[:shared], _power(other).mean()))
     return bool(pulses * power.var() <= _NOISE_LIKE * level**2) and all(
-        len(one) * np.mean(abs((one * two.conj()).mean(axis=0)) ** 2) <= _NOISE_LIKE * level * its
+        len(one) * _mean_squared(one * two.conj()).mean() <= _NOISE_LIKE * level * its
         for one, two, its in pairs
     )
