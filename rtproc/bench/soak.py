@@ -83,7 +83,8 @@ class Soak:
             rows[f"Subscriber to {', '.join(topics)}"] = (
                 f"{len(heard.latency_s):,} rays, {heard.sweeps} sweeps, {heard.lost} messages "
                 f"lost; latency {' / '.join(f'{value:.0f}' for value in latency_ms)} ms "
-                f"(median / 90% / 99% / worst); {np.mean(heard.latency_s < 0.05):.1%} within 50 ms"
+                f"(median / 90% / 99% / worst); {np.mean(heard.latency_s < 0.02):.1%} within 20 ms "
+                f"and {np.mean(heard.latency_s < 0.05):.1%} within 50 ms"
             )
         return "\n".join(["| | |", "|---|---|", *(f"| {k} | {v} |" for k, v in rows.items())])
 

@@ -17,12 +17,11 @@ from rtproc.bench import speed_commands as commands
 from rtproc.bench import speed_core as core
 from rtproc.bench.accuracy_operational import PRESETS
 from rtproc.bench.speed_data import Workload
-from rtproc.kernels.cpu import Kernels
+from rtproc.kernels.cpu import Kernels, cores
 from rtproc.kernels.device import RECORDED_RAYS, choose_device
 from rtproc.model.settings import Settings
 from rtproc.model.settings.load import load_settings
 from rtproc.model.stream import Mode
-from rtproc.pipeline.engine import cores
 
 BASELINE = "Covariances in plain numpy"
 _KERNEL = "Covariances and moments"
@@ -84,11 +83,23 @@ class Bench:
             if peer:
                 cpu_s = min(commands.peer_s(peer, volume, short) for _ in range(min(rounds, 2)))
                 yield Rate(f"LROSE Ts2Moments, {peer_name}", samples / cpu_s, False)
+        yield self._short_dwells(whole)
         if _LINUX:
             flags = self._flags("output.compress=false", *core.PLAIN)
             for way, endpoint in (("TCP", "tcp://127.0.0.1:0"), ("ipc", f"ipc://{self.folder}/in")):
                 cpu_s = commands.live_s([volume] * 3, short, endpoint, flags, rounds)
                 yield Rate(f"Replay and serve over {way}, eight fields", 3 * samples / cpu_s)
+
+    def _short_dwells(self, settings: Settings) -> Rate:
+        """As in a WSR-88D's surveillance cut."""
+        load = replace(self.workload, pulses=16, gates=1840, prt_s=1 / 322)
+        load = replace(load, samples=load.samples // 2)
+        path = load.write(self.folder / "surveillance.iwrf", _TILTS * load.dwells)
+        with core.on_cores(1):
+            cpu_s = core.file_s([path], settings, self.rounds, time.process_time)
+        path.unlink()
+        name = "File to file, whole default chain, 16 × 1,840 at 322 Hz"
+        return Rate(name, _TILTS * load.total_samples / cpu_s)
 
     def scaling(self) -> Iterator[str]:
         """Wall-clock gain from a second core, on the volume that `rates` has left."""

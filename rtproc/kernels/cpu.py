@@ -1,5 +1,7 @@
 """The kernels that a device can take over, as the CPU runs them."""
 
+import os
+
 from rtproc.kernels.covariances import PackedCovariances, covariances
 from rtproc.kernels.series import Series
 from rtproc.kernels.spectral.batch import Request, Spectra, filter_and_fit
@@ -14,3 +16,9 @@ class Kernels:
 
     def filter_and_fit(self, request: Request, context: Context) -> Spectra:
         return filter_and_fit(request)
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

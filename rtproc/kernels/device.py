@@ -4,12 +4,11 @@ import ctypes
 import functools
 import importlib
 import logging
-import os
 import sys
 import threading
 from typing import Any, NamedTuple
 
-from rtproc.kernels.cpu import Kernels
+from rtproc.kernels.cpu import Kernels, cores
 from rtproc.model.errors import SettingsError
 from rtproc.model.settings import Settings
 
@@ -52,7 +51,7 @@ def choose_device(settings: Settings, live: bool = False) -> Choice:
         if not found.on_gpu:
             found = found._replace(reason=f"the CPU: {found.reason}")
         elif device == "auto":
-            threads = settings.compute.threads or min(os.cpu_count() or 1, 8)
+            threads = settings.compute.threads or min(cores(), 8)
             if threads not in _races:
                 _races[threads] = _race(*((1, 1) if live else (threads, RECORDED_RAYS)))
             found = _races[threads]

@@ -1,6 +1,5 @@
 """Runs planned dwells through the stages on worker threads, and feeds the sinks in order."""
 
-import os
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rtproc.kernels.cpu import cores
 from rtproc.model.pulses import Damage
 from rtproc.model.rays import Dwells, Rays, Sweep, SweepInfo
 from rtproc.model.settings import Settings
@@ -226,9 +226,3 @@ def _own_pulses(rays: NDArray[np.void]) -> int:
 def usual_threads(settings: Settings) -> int:
     """Without the filter and the fit, threads would only hand Python's lock to and fro."""
     return min(cores(), 8) if settings.needs_spectra else 1
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

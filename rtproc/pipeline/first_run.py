@@ -19,11 +19,11 @@ import numba
 
 import rtproc
 from rtproc.kernels.compiled import cache_folder
+from rtproc.kernels.cpu import cores
 from rtproc.model.settings import Settings
 from rtproc.model.settings.load import make_settings
 from rtproc.pipeline import warm
 from rtproc.pipeline.chain import stages_to_run
-from rtproc.pipeline.engine import cores
 
 Progress = Callable[[int, int], None]
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from rtproc.kernels.cpu import cores
 from rtproc.model.errors import InputError, RtprocError, SettingsError
 from rtproc.model.pulses import Damage
 from rtproc.model.settings import Settings
@@ -25,7 +26,6 @@ from rtproc.pipeline.archive.survey import (
 )
 from rtproc.pipeline.archive.worker import process_volume
 from rtproc.pipeline.chain import check_settings
-from rtproc.pipeline.engine import cores
 from rtproc.pipeline.sources import list_files
 from rtproc.pipeline.stats import Stats
 

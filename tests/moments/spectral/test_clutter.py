@@ -49,6 +49,12 @@ def test_strong_weather_is_filtered_no_more_often_than_weak():
     assert strong.share(Flag.CLUTTER_FILTERED) < share + 3 * 2 * sd
 
 
+def test_rounding_leaves_no_trace_of_very_strong_clutter():
+    """The notch hides most of weather at rest, so a trace in it would be refilled many times."""
+    truth = Peak(20, 0)
+    assert abs(power_bias_db(process([truth, clutter(85)], rays=10), truth)) < 1
+
+
 def test_clutter_near_the_noise_is_not_left_as_weather():
     """No more than gating lets through of noise alone."""
     assert accuracy_clutter.alone([accuracy_clutter.clutter(1)], 20).kept < 0.002
