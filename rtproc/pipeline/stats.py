@@ -61,8 +61,9 @@ class Stats:
         try:
             yield
         finally:
+            taken_s = time.thread_time() - start_s
             with self._lock:
-                self.seconds[stage] += time.thread_time() - start_s
+                self.seconds[stage] += taken_s
 
     def snapshot(self) -> dict[str, Any]:
         with self._lock:

@@ -1,4 +1,4 @@
-"""Takes a look at the radar four times a second, and names its faults."""
+"""Takes a look at the radar twice a second, and names its faults."""
 
 from collections import defaultdict
 from typing import get_args
