@@ -43,5 +43,5 @@ def test_bench_reports_every_rate_and_runs_a_peers_command(tmp_path, cli):
     done = cli("bench", "--quick", "--gates", 200, "--radarkit", peer, "--plot", plot)
     rows = [line.split("|") for line in done.stdout.splitlines() if line.startswith("| ")][1:]
     rates = {row[1].strip(" *"): float(row[2].replace(",", "")) for row in rows}
-    assert len(rates) == 8 and min(rates.values()) > 0 and plot.exists()
+    assert len(rates) == 9 and min(rates.values()) > 0 and plot.exists()
     assert rates["RadarKit: pulse pair kernel"] == 120  # to two figures
