@@ -8,14 +8,13 @@ from importlib import metadata
 from rtproc.bench.speed import hardware
 from rtproc.bench.speed_core import make_dwells
 from rtproc.bench.speed_data import Workload
-from rtproc.kernels.cpu import Kernels
+from rtproc.kernels.cpu import Kernels, usual_threads
 from rtproc.kernels.device import RECORDED_RAYS, choose_device
 from rtproc.kernels.gpu import checks
 from rtproc.model.errors import RtprocError
 from rtproc.model.settings import Settings
 from rtproc.model.stream import Mode
 from rtproc.model.version import VERSION
-from rtproc.pipeline.engine import usual_threads
 
 WORKLOADS = (
     Workload(64),

@@ -8,7 +8,7 @@ import sys
 import threading
 from typing import Any, NamedTuple
 
-from rtproc.kernels.cpu import Kernels, cores
+from rtproc.kernels.cpu import Kernels, usual_threads
 from rtproc.model.errors import SettingsError
 from rtproc.model.settings import Settings
 
@@ -51,7 +51,7 @@ def choose_device(settings: Settings, live: bool = False) -> Choice:
         if not found.on_gpu:
             found = found._replace(reason=f"the CPU: {found.reason}")
         elif device == "auto":
-            threads = settings.compute.threads or min(cores(), 8)
+            threads = settings.compute.threads or usual_threads(settings)
             if threads not in _races:
                 _races[threads] = _race(*((1, 1) if live else (threads, RECORDED_RAYS)))
             found = _races[threads]

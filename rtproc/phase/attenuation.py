@@ -16,7 +16,7 @@ from rtproc.profiles import Doubles, kernel
 # Darwin's real drops reach 1.7 times the usual KDP. The rest allows for 4 dB of lost reflectivity.
 KDP_MARGIN = 4.0
 _SPREAD_KM = 3.0  # the fit spreads a rise of phase about this far beyond its cause
-_STEP_DB = 0.02
+_STEP_DB = 0.02  # of loss along the path, after which the gain for it is worked out anew
 _BUMP_DEG = 15.0  # phase that falls back by more was not backscatter phase
 
 USUAL_LIGHT_ZDR_DB = 0.3

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.kernels.cpu import cores
+from rtproc.kernels.cpu import usual_threads
 from rtproc.model.pulses import Damage
 from rtproc.model.rays import Dwells, Rays, Sweep, SweepInfo
 from rtproc.model.settings import Settings
@@ -221,8 +221,3 @@ class Engine:
 def _own_pulses(rays: NDArray[np.void]) -> int:
     """Dwells may overlap, and a pulse counts once."""
     return int(rays["pulses"].sum() - rays["shared_pulses"].sum())
-
-
-def usual_threads(settings: Settings) -> int:
-    """Without the filter and the fit, threads would only hand Python's lock to and fro."""
-    return min(cores(), 8) if settings.needs_spectra else 1
