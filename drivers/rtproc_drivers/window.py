@@ -6,7 +6,6 @@ Bytes that a window has shown are never overwritten, so blocks may be views of t
 import bz2
 import gzip
 import io
-import mmap
 import os
 import time
 import zlib
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 
 from rtproc.model.driver import Damage, InputError, Source
 from rtproc_drivers.expansion import Bounded, ExpansionError
+from rtproc_drivers.mapping import MappedFile, can_map
 
 Bytes = NDArray[np.uint8]
 
@@ -108,22 +108,20 @@ class StreamWindow(Window):
 
 
 class _MappedWindow(Window):
-    """Maps one stretch of a file at a time: no copy, and memory that does not grow."""
+    """Shows one stretch of a file at a time: no copy, and memory that does not grow."""
 
-    def __init__(self, source: Source, file: BinaryIO, size: int) -> None:
+    def __init__(self, source: Source, file: MappedFile) -> None:
         super().__init__(source.location)
-        self._source, self._file, self._size = source, file, size
+        self._source, self._file = source, file
 
     def _extend(self) -> None:
-        end = min(self._size, self.start + len(self.data) + _MAPPED_BYTES)
-        lead = self.start % mmap.ALLOCATIONGRANULARITY
+        end = min(self._file.size, self.start + len(self.data) + _MAPPED_BYTES)
         try:
-            mapped = _map(self._file, self.start - lead, end)
+            self.data = self._file.view(self.start, end)
         except (OSError, ValueError):
             self.ended, self.fault = True, "the file shrank or failed while it was read"
             return
-        self.data = np.frombuffer(mapped, np.uint8)[lead:]
-        self.ended = end == self._size
+        self.ended = end == self._file.size
         self._source.progress(end)
 
 
@@ -165,8 +163,8 @@ def open_window(source: Source) -> Iterator[Window]:
 
         if content is file and isinstance(source, GrowingSource):
             yield StreamWindow(source.location, _waiting(fill, source), live=True)
-        elif content is file and size > _STREAM_BYTES and _can_map(file):
-            yield _MappedWindow(source, file, size)
+        elif content is file and size > _STREAM_BYTES and can_map(file):
+            yield _MappedWindow(source, MappedFile(file, size))
         else:
             yield StreamWindow(source.location, fill)
 
@@ -222,19 +220,6 @@ def _waiting(fill: Callable[[memoryview], int], source: GrowingSource) -> Callab
         return 0
 
     return wait
-
-
-def _map(file: BinaryIO, start: int, end: int) -> mmap.mmap:
-    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-    return mmap.mmap(file.fileno(), end - start, flags, mmap.PROT_READ, offset=start)
-
-
-def _can_map(file: BinaryIO) -> bool:
-    try:
-        _map(file, 0, 1).close()
-    except (OSError, AttributeError):
-        return False
-    return True
 
 
 def _explain(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """Holds samples until their dwells are known, and hands them out in batches."""
 
 import itertools
+import mmap
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -18,24 +19,29 @@ _RAW = np.dtype((np.void, PULSE_DTYPE.itemsize))
 
 
 class PulseBuffer:
-    """Dwells inside one block are views of it; only those that straddle blocks are copied."""
+    """Dwells are views of their blocks, unless they straddle two that lie apart in memory."""
 
     def __init__(self, first_pulse: int = 0) -> None:
         self._blocks: deque[tuple[int, PulseBlock]] = deque()
+        self._breaks: deque[int] = deque()  # first pulses of blocks that do not adjoin the last
         self.end = first_pulse  # the place in the stream of the next pulse to come
 
     def add(self, block: PulseBlock) -> None:
+        if not (self._blocks and _adjoin(self._blocks[-1][1].samples, block.samples)):
+            self._breaks.append(self.end)
         self._blocks.append((self.end, block))
         self.end += len(block.headers)
 
     def release(self, first_needed: int) -> None:
         while self._blocks and self._blocks[0][0] + len(self._blocks[0][1].headers) <= first_needed:
             self._blocks.popleft()
+        while self._breaks and self._breaks[0] <= first_needed:
+            self._breaks.popleft()
 
     def batches(self, plan: Plan) -> Iterator[Dwells]:
         firsts, gates = plan.cuts["first"], plan.cuts["gates"]
         ends = firsts + plan.rays["pulses"]
-        starts = np.array([start for start, _ in self._blocks])
+        starts = np.array(self._breaks, np.int64)
         opens_in = np.searchsorted(starts, firsts, "right")
         straddles = opens_in != np.searchsorted(starts, ends, "left")
         modes = plan.rays["prt_mode"]
@@ -71,6 +77,8 @@ class PulseBuffer:
         if len(pieces) == 1:
             return pieces[0]
         headers = np.concatenate([part.view(_RAW) for part, _ in pieces]).view(PULSE_DTYPE)
+        if not any(first < start < end for start in self._breaks):
+            return headers, np.asarray(_Joined([part for _, part in pieces]))
         if len({(part.dtype, part.shape[2]) for _, part in pieces}) == 1:
             return headers, np.concatenate([part for _, part in pieces])
         # The encoding or the gate count changed inside this dwell, as it does in batch mode.
@@ -86,3 +94,26 @@ class PulseBuffer:
         for part, stop in zip(parts, itertools.accumulate(map(len, parts)), strict=True):
             samples[stop - len(part) : stop, :, : part.shape[2]] = part
         return headers, samples
+
+
+def _adjoin(one: NDArray[Any], other: NDArray[Any]) -> bool:
+    """Whether the second goes on where the first ends, as the same array would."""
+    if (one.dtype, one.shape[1:], one.strides) != (other.dtype, other.shape[1:], other.strides):
+        return False
+    if (
+        not 0 <= one.strides[0] - one[0].nbytes < mmap.PAGESIZE
+    ):  # no page in the gap may be unmapped
+        return False
+    return bool(one.ctypes.data + len(one) * one.strides[0] == other.ctypes.data)
+
+
+class _Joined:
+    """One read-only array over parts that adjoin. It keeps them all alive."""
+
+    def __init__(self, parts: list[NDArray[Any]]) -> None:
+        self._parts, first = parts, parts[0]
+        self.__array_interface__ = first.__array_interface__ | {
+            "data": (first.ctypes.data, True),
+            "shape": (sum(map(len, parts)), *first.shape[1:]),
+            "strides": first.strides,
+        }

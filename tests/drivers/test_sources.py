@@ -51,7 +51,7 @@ def test_a_wrong_gzip_sum_is_damage(tmp_path):
 def test_windows_join_up_and_blocks_outlive_them(tmp_path, monkeypatch, mapped):
     monkeypatch.setattr(window, "_STREAM_BYTES", 10_000)
     monkeypatch.setattr(window, "_MAPPED_BYTES", 10_001)
-    monkeypatch.setattr(window, "_can_map", lambda file: mapped)
+    monkeypatch.setattr(window, "can_map", lambda file: mapped)
     result = read(write(tmp_path / "x", CONTENT[:-512] + b"?" * 30_001 + PULSES[-1]))
     assert len(result.blocks) > 15
     assert result.kinds == ["garbage"]
