@@ -1,5 +1,6 @@
 """The service's end of the link to the driver: one driver at a time, and nothing unchecked."""
 
+import contextlib
 import enum
 import logging
 import queue
@@ -17,6 +18,7 @@ from rtproc.pipeline.stats import Stats
 from rtproc.service.listening import Listener
 from rtproc.wire.frames import Frames, Header, WireError, entry, integer, number, pack_header, split
 from rtproc.wire.pulses import SILENCE_S, WINDOW_BYTES, BlockCodec, cost_bytes, decode_damage
+from rtproc.wire.shared import ReadRing
 from rtproc.wire.sockets import Bell, close_watched, unique_name
 
 log = logging.getLogger("rtproc.service")
@@ -52,6 +54,7 @@ class Session:
     heard_s: float = 0.0
     ended: bool = False
     damage: dict[str, int] = field(default_factory=dict)  # filled in at the end
+    ring: ReadRing | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Arrival:
     number: int
     item: PulseBlock | Damage | Mark
     since_s: float  # when the driver got it, by our monotonic clock
+    received_s: float = field(default_factory=time.monotonic)
 
 
 class Intake:
@@ -175,6 +179,9 @@ class Intake:
             session = self.session = Session(
                 key, name, live, taken > 0, resumes, taken, taken, taken
             )
+            if header.get("shares_memory") is True and self.endpoint.startswith("ipc://"):
+                with contextlib.suppress(OSError):  # the driver then sends frames
+                    session.ring = ReadRing()
             self._put(Arrival(session, taken, Mark.START, time.monotonic()))
         session.old_routes.append(session.route)
         session.route, session.heard_s = route, time.monotonic()
@@ -192,6 +199,8 @@ class Intake:
         try:
             if topic == "pulses":
                 waited_s = number(header, "waited_s", 0, 1e9) if "waited_s" in header else 0.0
+                if session.ring and "shared" in header:
+                    frames = [*frames, session.ring.frame(count, entry(header, "shared", dict))]
                 item = self._codec.decode(header, frames)
             elif topic == "damage":
                 item = decode_damage(header)
@@ -200,6 +209,8 @@ class Intake:
             self._refuse(session.route, error)
         session.received, session.ended = count, isinstance(item, Mark)
         self._farewells += session.ended
+        if session.ended:
+            session.ring = None
         self._put(Arrival(session, count, item, session.heard_s - waited_s))
 
     def _put(self, arrival: Arrival) -> None:
@@ -241,6 +252,8 @@ class Intake:
             "window_bytes": WINDOW_BYTES,
             "damage": session.damage,
         }
+        if session.ring:
+            header["shared"] = session.ring.state(session.received)
         return self._reply(session.route, b"ack", header)
 
     def _reply(self, route: bytes, topic: bytes, header: Header) -> bool:

@@ -68,7 +68,10 @@ class BlockCodec:
         self._info: StreamInfo | None = None
         self._map: Header = {}
 
-    def encode(self, block: PulseBlock) -> tuple[Header, list[NDArray[Any]]]:
+    def encode(
+        self, block: PulseBlock, shared: Header | None = None
+    ) -> tuple[Header, list[NDArray[Any]]]:
+        """`shared` is where the samples lie in shared memory, if they do."""
         if block.info is not self._info:
             self._info, self._map = block.info, block.info.to_dict()
         samples = block.samples
@@ -76,6 +79,9 @@ class BlockCodec:
             {**_PULSE_COLUMNS, "shape": [len(samples)]},
             describe("samples", samples.dtype, samples.shape),
         ]
+        headers = np.ascontiguousarray(block.headers).view(np.uint8)
+        if shared:
+            return {"stream": self._map, "arrays": described, "shared": shared}, [headers]
         first, stride_bytes = samples[0], samples.strides[0]
         if first.flags.c_contiguous and first.nbytes < stride_bytes <= 1.25 * first.nbytes:
             # Sending the packet headers between the pulses costs less than copying round them.
@@ -84,7 +90,6 @@ class BlockCodec:
             samples = as_strided(first.reshape(-1).view(np.uint8), (span_bytes,), writeable=False)
         else:
             samples = np.ascontiguousarray(samples)
-        headers = np.ascontiguousarray(block.headers).view(np.uint8)
         return {"stream": self._map, "arrays": described}, [headers, samples]
 
     def decode(self, header: Header, frames: Frames) -> PulseBlock:

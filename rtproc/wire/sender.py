@@ -22,6 +22,7 @@ from rtproc.wire.pulses import (
     encode_damage,
     in_messages,
 )
+from rtproc.wire.shared import WriteRing
 from rtproc.wire.sockets import Bell, Connector, close_watched, send_frames, unique_name
 
 log = logging.getLogger("rtproc.sender")
@@ -41,6 +42,7 @@ class _Entry:
     queued_s: float
     pulses_so_far: int = 0  # given to this sender, with this entry's
     number: int = 0
+    shared: Header | None = None  # where its samples lie in the service's memory
 
 
 class Sender:
@@ -67,6 +69,7 @@ class Sender:
         self._connector = Connector(endpoint or settings.service.input, settings.security)
         self._hello = {"session": unique_name(), "live": live, "name": printable(name)}
         self._hello["resumes"] = resumes
+        self._hello["shares_memory"] = self._connector.endpoint.startswith("ipc://")
         self._live = live
         self._buffer_bytes = settings.service.driver_buffer_mb * 1e6
         self._limit_bytes = self._buffer_bytes if live else 2**23
@@ -90,6 +93,7 @@ class Sender:
         self._run: object = None  # of the service
         self._window_bytes = WINDOW_BYTES
         self._codec = BlockCodec()
+        self._ring: WriteRing | None = None
 
         self.connected = threading.Event()
         self._bell = Bell()
@@ -241,6 +245,10 @@ class Sender:
         run, self._run = self._run, header.get("run")
         if run != self._run:
             self._start_over()
+            offered = self._hello["shares_memory"] and "shared" in header
+            self._ring = WriteRing.open(entry(header, "shared", dict)) if offered else None
+        if self._ring and "shared" in header:
+            self._ring.free(integer(entry(header, "shared", dict), "freed"))
         ended = self._release(integer(header, "stored") if "stored" in header else self._taken)
         if ended:
             damage = entry(header, "damage", dict)
@@ -294,6 +302,9 @@ class Sender:
                     self._waiting_bytes -= following.cost_bytes
                     self._changed.notify_all()
             following.number = self._number = self._number + 1
+            following.shared = None
+            if self._ring and isinstance(following.item, PulseBlock):
+                following.shared = self._ring.put(following.number, following.item.samples)
             self._sent.append(following)
             self._sent_bytes += following.cost_bytes
             self._transmit(link, following)
@@ -302,7 +313,7 @@ class Sender:
         item = queued.item
         arrays: Frames = []
         if isinstance(item, PulseBlock):
-            topic, (header, arrays) = b"pulses", self._codec.encode(item)
+            topic, (header, arrays) = b"pulses", self._codec.encode(item, queued.shared)
             header["waited_s"] = time.monotonic() - queued.queued_s
         elif isinstance(item, Damage):
             topic, header = b"damage", encode_damage(item)
