@@ -46,6 +46,7 @@ class Feeder:
         self.busy_since_s: float | None = None
         self._oldest_s: float | None = None  # when the driver got the block in hand
         self._worst_lag_s = 0.0
+        self._paced_s, self._paced_cpu_s = time.monotonic(), time.process_time()  # the last block
         self._session: Session | None = None
         self._streaming = False  # pulses have come since the last proper end
         self._volume_open = False  # so the pipeline knows the last pulse, and counts gaps itself
@@ -91,11 +92,9 @@ class Feeder:
             self._guarded(self._pipeline.push, item)
         else:
             self._oldest_s = arrival.since_s
-            start_s, start_cpu_s = time.monotonic(), time.process_time()
             self._take(item, arrival.number)
             if session.live:
-                now_s, cpu_s = time.monotonic(), time.process_time() - start_cpu_s
-                self._keep_pace(duration_s(item), now_s - start_s, cpu_s, now_s - arrival.since_s)
+                self._keep_pace(duration_s(item), arrival)
             self._worst_lag_s, self._oldest_s = self.worst_lag_s(), None
 
     def _start(self, session: Session) -> None:
@@ -223,12 +222,16 @@ class Feeder:
             if wait:
                 outlet.backlog.drain()
 
-    def _keep_pace(self, radar_s: float, busy_s: float, cpu_s: float, lag_s: float) -> None:
-        self.pace.add(radar_s, busy_s, cpu_s, lag_s)
+    def _keep_pace(self, radar_s: float, arrival: Arrival) -> None:
+        now_s, cpu_s = time.monotonic(), time.process_time()
+        # On a starved computer, much time is lost between one block and the next.
+        busy_s, lag_s = now_s - max(self._paced_s, arrival.received_s), now_s - arrival.since_s
+        self.pace.add(radar_s, busy_s, cpu_s - self._paced_cpu_s, lag_s)
+        self._paced_s, self._paced_cpu_s = now_s, cpu_s
         self._shed()
         catching_up = lag_s > _CATCHING_UP_S and self.pace.load == "normal"
-        # Catching up must not outrun the disks. They get most of the time that this block gained.
-        until_s = time.monotonic() + 0.9 * (radar_s - busy_s)
+        # Catching up must not outrun the disks. They get most of the time that it gains.
+        until_s = now_s + self.pace.rest_s
         for outlet in self._outlets:
             outlet.catching_up = catching_up
             if catching_up:
@@ -236,6 +239,7 @@ class Feeder:
 
     def _reset_pace(self) -> None:
         self.pace.reset()
+        self._paced_s, self._paced_cpu_s = time.monotonic(), time.process_time()
         self._shed()
 
     def _shed(self) -> None:

@@ -40,3 +40,16 @@ def test_a_slow_computer_sheds_no_more_than_it_must(cost, worst, first_lag_s):
 def test_stalls_that_recur_are_overload():
     seen, lag_s = loads(lambda index: 3 if index % 400 == 0 else 0.005)
     assert "dropping" in seen and lag_s < 3 + 2
+
+
+def test_pauses_for_slow_disks_leave_time_to_catch_up():
+    """Every seventh block ends a ray and costs far more, and each pause lasts 1 ms too long."""
+    pace, lag_s, rested_s = Pace(), 6.0, 0.0
+    for index in range(3000):
+        pause_s = pace.rest_s + 0.001 if pace.rest_s > 0 else 0.0
+        spent_s = pause_s + (0.04 if index % 7 == 0 else 0.001)
+        lag_s, rested_s = lag_s + spent_s - BLOCK_S, rested_s + pause_s
+        pace.add(BLOCK_S, spent_s, spent_s, lag_s)
+        assert pace.judge(2.0) == "normal"
+    assert lag_s == pytest.approx(6 - 0.1 * 30, abs=0.05)
+    assert rested_s == pytest.approx(0.9 * 30 - 3000 * (0.04 + 6 * 0.001) / 7, abs=0.1)
