@@ -1,20 +1,25 @@
-"""Numba's pipeline, with less time spent in LLVM. This halves the time of a first run.
+"""Numba's pipeline, without work that our kernels do not need. This shortens a first run.
 
-Numba would link, optimise and emit each helper with everything that it calls, and unroll every
-loop. Here a helper is linked once, into its kernel. Should numba's inner names change, compiling
-only becomes slower.
+Numba would link, optimise and emit each helper with everything that it calls, unroll every loop,
+and search anew for the meaning of each operator. Here a helper is linked once, into its kernel.
+Should numba's inner names change, compiling only becomes slower.
 """
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import CodeType
 from typing import Any
 
 from llvmlite import binding as llvm
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 _HAS_INNER_NAMES = all(
     hasattr(JITCodeLibrary, name) for name in ("_optimize_functions", "_get_module_for_linking")
 )
+_signatures: dict[Any, Any] = {}
 
 
 class QuickCompiler(Compiler):
@@ -28,11 +33,49 @@ class QuickCompiler(Compiler):
                 codegen if self.unrolls else _without_unrolling(codegen), function.__qualname__
             )
             self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with _remembering_signatures():
+            return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        code, needless = self.state.func_id.code, set()
+        if not any(isinstance(each, CodeType) for each in code.co_consts):
+            needless.add("InlineClosureLikes")
+        if not self.state.flags.nrt:  # it can have no array expressions
+            needless.add("NopythonRewrites")
+        managers: list[Any] = super().define_pipelines()
+        for manager in managers:
+            manager.passes = [each for each in manager.passes if each[0].__name__ not in needless]
+        return managers
 
 
 class UnrollingCompiler(QuickCompiler):
     unrolls = True
+
+
+@contextmanager
+def _remembering_signatures() -> Iterator[None]:
+    """So that `max` or `np.empty` is also compiled once, and not for each set of options.
+
+    Numba's lock is held throughout, so nobody else's code is compiled meanwhile.
+    """
+    if "get_call_type" in vars(types.Function):  # a caller of this function is being compiled
+        yield
+        return
+    search = types.Function.get_call_type
+
+    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords:
+            return search(function, context, arguments, keywords)
+        key = function, len(function.templates), *arguments
+        if key not in _signatures:
+            _signatures[key] = search(function, context, arguments, keywords)
+        return _signatures[key]
+
+    types.Function.get_call_type = remembered
+    try:
+        yield
+    finally:
+        del types.Function.get_call_type
 
 
 def _without_unrolling(codegen: Any) -> Any:

@@ -17,6 +17,8 @@ from rtproc.model.settings import Settings
 from rtproc.model.settings.load import make_settings
 from rtproc.model.stages import Context
 from rtproc.model.stream import Calibration, Mode, PhaseCoding, Radar, StreamInfo
+from rtproc.moments.continuity import Echoes, Question, weather_odds
+from rtproc.moments.tuning import AT_ZERO_VELOCITY
 from rtproc.pipeline.arrays import process_blocks
 from rtproc.pipeline.chain import RayStages, SweepChain
 from rtproc.pipeline.stats import Stats
@@ -52,6 +54,10 @@ def fit_alone() -> None:
     )
     packed, noise = np.zeros((1, PACKED_ROWS, _GATES), np.float32), np.ones((1, 2), np.float32)
     filter_and_fit(Request(find_series(dwells), packed, noise, np.full(1, 0.01), Plan()))
+    power, gate = np.ones((2, _GATES), np.float32), np.zeros(1, np.intp)
+    question = Question(gate, gate, power[0, :1], gate > 0)
+    echoes = Echoes(power, power, power.astype(np.complex64))
+    weather_odds(echoes, power[:, 0], question, 1, AT_ZERO_VELOCITY, True)
 
 
 def ray_stages_alone() -> None:

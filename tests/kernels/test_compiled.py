@@ -3,6 +3,9 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+from numba import TypingError, types
+
 from rtproc.kernels import compiled, quick
 
 KERNEL = """
@@ -43,3 +46,14 @@ def test_a_kernel_is_cached_until_a_function_or_constant_that_it_uses_changes(tm
     assert result_and_hits(2, "reworded", 0) == ["14", "1"]
     assert result_and_hits(3, "reworded", 0) == ["21", "0"]
     assert result_and_hits(3, "reworded", 5) == ["26", "0"]
+
+
+def test_numba_is_left_as_it_was_found_even_by_a_kernel_that_fails():
+    @compiled.cached_kernel()
+    def broken(value):
+        return max(value, "text")
+
+    before = types.Function.get_call_type
+    with pytest.raises(TypingError):
+        broken(1)
+    assert types.Function.get_call_type is before

@@ -27,12 +27,13 @@ def unrolled_kernel(function: Any) -> Any:
     return cached_kernel(unrolls=True, **_OPTIONS)(function)
 
 
-def helper(function: Any, **options: Any) -> Any:
+def helper(function: Any, forceinline: bool = False) -> Any:
     """A function that is compiled into the kernels that call it. From Python it runs as Python.
 
     It cannot allocate, and so counts no references to arrays, which would cost more than its sums.
     """
-    return part_of_kernels(function, **_OPTIONS, **options, _nrt=False)
+    # Left unsaid, `forceinline` would be inherited from the first caller.
+    return part_of_kernels(function, **_OPTIONS, forceinline=forceinline, _nrt=False)
 
 
 def inlined(function: Any) -> Any:

@@ -83,7 +83,7 @@ def to_time_order(x: Scratch, half: int, series: Scratch) -> None:
             series[i, half - 1 - n], series[q, half - 1 - n] = even_i + odd_q, even_q - odd_i
 
 
-@helper
+@inlined
 def energy_of(x: Scratch, size: int) -> Lanes:
     energy = full(0)
     for row in range(0, len(x), ROWS):
@@ -95,7 +95,7 @@ def energy_of(x: Scratch, size: int) -> Lanes:
     return energy
 
 
-@helper
+@inlined
 def four_dots(
     a: Scratch, i: int, b: Scratch, j: int, size: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -114,7 +114,7 @@ def four_dots(
     return p + t, q + u, r + v, s + w
 
 
-@helper
+@inlined
 def polarimetry(x: Scratch, size: int, weights: Scratch, is_weighted: bool) -> Powers:
     """Sums over the first `size` values of each row. The weights are in row 1."""
     hh = vv = real = imag = full(0)

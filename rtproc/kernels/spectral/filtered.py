@@ -59,7 +59,7 @@ class _Expected(NamedTuple):
     rvh: ComplexLanes
 
 
-@helper
+@inlined
 def _mean_product(series: Scratch, a: int, b: int, kind: int, job: Job) -> ComplexLanes:
     """Of the series `a` and `b`, in time order."""
     weights, shift, size = job.clutter.weights, job.clutter.shifts[kind], 2 * job.weather.half
@@ -97,7 +97,7 @@ def _measure(x: Scratch, job: Job, work: Work) -> Filtered:
     )
 
 
-@helper
+@inlined
 def _correlation(lag: float, width: Lanes, doppler: Lanes) -> ComplexLanes:
     return phasor(doppler * lag) * exp(-2 * square(width * (math.pi * lag)))
 

@@ -37,24 +37,24 @@ class Model(NamedTuple):
     noise: Lanes  # as stated, or the white floor of the spectrum if that is clearly higher
 
 
-@helper
+@inlined
 def width_at(index: Lanes, job: Job) -> Lanes:
     return job.weather.offset * (exp(index * WIDTH_STEP) - 1)
 
 
-@helper
+@inlined
 def index_of_width(width: Lanes, job: Job) -> Lanes:
     index = log(1 + width * (1 / job.weather.offset)) * (1 / WIDTH_STEP)
     return clip(index, 0, len(job.weather.values) - 1)
 
 
-@helper
+@inlined
 def wrap_doppler(doppler: Lanes, job: Job) -> Lanes:
     period = job.weather.aliases / job.weather.short
     return doppler - period * floor(doppler * (1 / period) + 0.5)
 
 
-@helper
+@inlined
 def spectral_extent(model: Model, job: Job) -> Lanes:
     """How far a spectrum extends from zero, in units of the widest clutter.
 

@@ -32,7 +32,7 @@ def set_phases(doppler: Lanes, job: Job, work: Work) -> None:
         phases[0, 2 * n], phases[0, 2 * n + 1] = turn.real, turn.imag
 
 
-@helper
+@inlined
 def demodulate(x: Scratch, first: int, job: Job, work: Work) -> None:
     """Take the Doppler shift of `set_phases` out of four rows."""
     phases, out = work.phases, work.demodulated

@@ -30,7 +30,7 @@ def _known_score(row: int, j: int, order: Lanes, work: Work) -> Lanes:
     return score
 
 
-@helper
+@inlined
 def _subtract(x: Scratch, row: int, shares: Scratch, modes: int, size: int, work: Work) -> None:
     """From a row of `x` take the whitened modes times that row of `shares`, four at a time."""
     whitened = work.whitened

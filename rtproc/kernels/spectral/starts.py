@@ -49,7 +49,7 @@ class Rivals(NamedTuple):
     has_aliases: Mask
 
 
-@helper
+@inlined
 def _mode_power(first: Lanes, work: Work) -> Lanes:
     """The mean over two modes and all segments."""
     amounts, result = work.amounts, full(0)
