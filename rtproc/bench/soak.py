@@ -58,6 +58,7 @@ class Soak:
     subscribers: Sequence[Heard]
     memory_mb: NDArray[np.float64]  # the service's resident memory, each second
     cpu_s: float  # the service's, after its start-up
+    withheld_share: float  # of all CPU time, by the host of a virtual machine
 
     @property
     def lost_pulses(self) -> int:
@@ -76,6 +77,7 @@ class Soak:
             ),
             "Losses counted": losses or "none",
             "Service's CPU": f"{self.cpu_s / self.duration_s:.2f} cores",
+            "CPU time that the host withheld": f"{self.withheld_share:.0%}",
             "Peak memory in each tenth, MB": " ".join(f"{part.max():.0f}" for part in tenths),
         }
         for topics, heard in zip(_SUBSCRIPTIONS, self.subscribers, strict=True):
@@ -106,6 +108,7 @@ def soak(
         cleaner = stack.enter_context(ThreadPoolExecutor(1))
         sender.wait_connected()
         memory_mb, cpu_before_s = [], process_usage(service.pid)[1]
+        ticks_before = _ticks()
         for index, block in enumerate(itertools.islice(_live(loop), blocks)):
             sender.send(block)
             if index % (10**9 // (_PRT_NS * _BLOCK_PULSES)) == 0:
@@ -116,12 +119,13 @@ def soak(
                 for written in folder.glob("[!.]*.nc"):
                     cleaner.submit(written.unlink, missing_ok=True)  # it would hold up the radar
         cpu_s = process_usage(service.pid)[1] - cpu_before_s
+        ticks = _ticks() - ticks_before
         sender.finish(600)
         service.terminate()  # it publishes a last status
         service.wait()
         heard = [finish() for finish in listeners]
-    pulses = blocks * _BLOCK_PULSES
-    return Soak(pulses * _PRT_NS / 1e9, pulses, gates, heard, np.array(memory_mb), cpu_s)
+    pulses, withheld = blocks * _BLOCK_PULSES, ticks[-1] / max(ticks.sum(), 1)
+    return Soak(pulses * _PRT_NS / 1e9, pulses, gates, heard, np.array(memory_mb), cpu_s, withheld)
 
 
 def weather_loop(gates: int) -> PulseBlock:
@@ -161,7 +165,7 @@ def _live(loop: PulseBlock) -> Iterator[PulseBlock]:
 @contextlib.contextmanager
 def _serve(folder: Path, overrides: Sequence[str]) -> Iterator[tuple[subprocess.Popen, str, str]]:
     command = [sys.executable, "-m", "rtproc", "serve", "-o", str(folder)]
-    command += ["--input", "tcp://127.0.0.1:0", "--publish", "tcp://127.0.0.1:0"]
+    command += ["--input", f"ipc://{folder}/in", "--publish", "tcp://127.0.0.1:0"]
     command += [f"--set={override}" for override in overrides]
     log = folder / "log"
     with log.open("w") as file, subprocess.Popen(command, stderr=file) as service:
@@ -212,6 +216,11 @@ def _listen(endpoint: str, topics: Sequence[str], pipe: Connection) -> None:
             elif isinstance(item, dict):
                 status = item
         pipe.send(Heard(np.array(latency_s or [np.nan]), sweeps, stream.lost.total(), status))
+
+
+def _ticks() -> NDArray[np.int64]:
+    """How all cores have spent their time, from Linux's /proc. The last is what was stolen."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], np.int64)
 
 
 def process_usage(pid: int) -> tuple[float, float]:

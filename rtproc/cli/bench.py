@@ -69,9 +69,11 @@ def command(
         from rtproc.bench.soak import soak as plain_soak
         from rtproc.bench.soak_faults import soak_with_faults
         from rtproc.cli.report import progress_bar
+        from rtproc.service.logs import start_logging
 
         if config:
             raise SettingsError("--soak has its own radar: give settings with --set, not --config")
+        start_logging()
         with progress_bar("Soaking") as progress:
             run_soak = soak_with_faults if faults else plain_soak
             result = run_soak(soak, overrides or (), progress)
