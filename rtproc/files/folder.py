@@ -12,6 +12,7 @@ from rtproc.model.rays import SweepInfo
 from rtproc.model.settings.output import NAME_KEY
 from rtproc.model.text import file_name_part
 from rtproc.model.times import utc
+from rtproc.priority import give_way
 
 _PREFIX = ".rtproc-"
 
@@ -58,6 +59,7 @@ class WorkFile:
         rest = memoryview(data).cast("B")
         while rest:
             rest = rest[self.file.write(rest) :]
+            give_way()
 
     def discard(self) -> None:
         with contextlib.suppress(OSError):

@@ -18,6 +18,7 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from rtproc.files.folder import WorkFile
+from rtproc.priority import give_way
 
 _CHUNK_BYTES = 2**18  # stays in the cache between shuffling and deflating
 _ALL = h5py.h5s.ALL
@@ -68,6 +69,7 @@ def create(work: WorkFile) -> Iterator[h5py.File]:
 
 def set_attributes(node: Any, attributes: Mapping[str, Any]) -> None:
     """Text becomes fixed-length, null-terminated strings, as ODIM and netCDF want. Skips None."""
+    give_way()
     owner = node.id if isinstance(node, h5py.HLObject) else node
     for name, value in attributes.items():
         if value is None:

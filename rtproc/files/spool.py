@@ -67,6 +67,10 @@ class Spool:
         try:
             if self._durable or not fits:
                 on_disk = self._append(sweep)
+            if not (self._durable or fits):  # the volume is large, so its first sweeps go too
+                self.sweeps[:] = [
+                    self._on_disk.get(_key(s)) or self._append(s) for s in self.sweeps
+                ]
         finally:
             if on_disk:
                 self.sweeps.append(on_disk)

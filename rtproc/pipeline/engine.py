@@ -17,12 +17,14 @@ from rtproc.model.stages import Context, Sink
 from rtproc.model.version import VERSION
 from rtproc.pipeline.chain import RayChain, SweepChain
 from rtproc.pipeline.stats import Stats
-from rtproc.pipeline.workers import Ticket, Workers
+from rtproc.pipeline.workers import Job, Ticket, Workers
+from rtproc.priority import urgent
 from rtproc.scan.buffer import PulseBuffer
 from rtproc.scan.collector import collect_sweep
 from rtproc.scan.events import Count, Event, Plan, SweepEnd, SweepStart, VolumeEnd
 
 RAY_GAUGES = ("noise_h_dbm", "noise_v_dbm", "system_phidp_deg")
+_TIMELY_RAYS = 2  # in one block
 
 
 @dataclass
@@ -148,9 +150,11 @@ class Engine:
         if self.hurry:
             self.stats.count("hurried_dwells", len(plan.rays))
             self._sweep.notes.add("The computer was overloaded: optional work was left out.")
+        # With a backlog, stopping the sweeps would not make the rays timely.
+        is_timely = self._is_live and len(plan.rays) <= _TIMELY_RAYS and not self._ray_workers.depth
         for dwells in buffer.batches(plan):
             job = partial(self._make_rays, dwells, self._sweep, self._stages, self.hurry)
-            self._ray_workers.submit(job)
+            self._ray_workers.submit(partial(_urgently, job) if is_timely else job)
 
     def _then(self, job: partial[None]) -> None:
         """Run `job` on the sweep thread, after all rays submitted so far."""
@@ -188,7 +192,6 @@ class Engine:
         with self.stats.timed("sweeps"):
             notes = tuple(sorted(open_.notes))
             sweep = collect_sweep(open_.info, open_.batches, end, notes, stages.provenance)
-            open_.batches.clear()
         self.stats.count("sweeps")
         context = _JobContext(ticket, self.stats, stages.notes, self.hurry)
         self._emit(stages.sweeps.add(sweep, context), stages)
@@ -216,6 +219,11 @@ class Engine:
                 for sink in self._sinks:
                     if sweep.final or sink.wants_provisional:
                         sink.sweep(sweep)
+
+
+def _urgently(job: Job, ticket: Ticket) -> None:
+    with urgent():
+        job(ticket)
 
 
 def _own_pulses(rays: NDArray[np.void]) -> int:

@@ -1,24 +1,16 @@
 """Threads that run jobs side by side, yet pass through named sections in submission order."""
 
-import os
 import queue
-import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from rtproc.model.errors import RtprocError
+from rtproc.priority import run_in_background
 
 Job = Callable[["Ticket"], None]
 
 _MOST_FAILURES = 256  # between two checks; each holds its job's samples
-
-
-def give_way() -> None:
-    """Lowers this thread's priority, so that rays do not wait for work on whole sweeps."""
-    if sys.platform == "linux":  # elsewhere a priority is the whole process's
-        with suppress(OSError):
-            os.nice(10)
 
 
 def start_thread(thread: threading.Thread) -> None:
@@ -121,7 +113,7 @@ class Workers:
 
     def _work(self) -> None:
         if not self._urgent:
-            give_way()
+            run_in_background()
         while (item := self._jobs.get()) is not None:
             job, ticket = item
             try:

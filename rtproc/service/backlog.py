@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Callable
 
 from rtproc.model.rays import Sweep
-from rtproc.pipeline.workers import give_way, start_thread
+from rtproc.pipeline.workers import start_thread
+from rtproc.priority import run_in_background
 
 log = logging.getLogger("rtproc.service")
 
@@ -60,7 +61,7 @@ class Backlog:
 
     def _work(self) -> None:
         if not self._urgent:
-            give_way()
+            run_in_background()
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self._jobs or self._closing)

@@ -17,6 +17,7 @@ from rtproc.model.rays import Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Sink
 from rtproc.pipeline.stats import Stats
+from rtproc.priority import give_way
 from rtproc.service.outlet import Outlet
 
 log = logging.getLogger("rtproc.service")
@@ -156,8 +157,10 @@ class Offsets(Outlet, Sink):
 
     def _dry_weather(self, sweep: Sweep) -> None:
         with self._stats.timed("offsets"):
+            give_way()
             if sighting := sight(sweep, self._settings.radar):
                 self._gauge(self._sun.add(sighting))
+            give_way()
             if scan := ground_scan(sweep):
                 self._gauge(self._ground.add(scan))
 

@@ -13,6 +13,7 @@ from rtproc.model.rays import Dwells, Rays, Sweep
 from rtproc.model.settings import Settings
 from rtproc.model.stages import Sink
 from rtproc.pipeline.stats import Stats
+from rtproc.priority import give_way
 from rtproc.service.backlog import sweep_bytes
 from rtproc.service.listening import Listener
 from rtproc.service.outlet import Outlet
@@ -125,6 +126,7 @@ class Publisher(Sink, Outlet):
     def _send_sweep(self, sweep: Sweep) -> None:
         fields = sweep.provenance.get("settings", {}).get("output", {}).get("fields") or FIELDS
         for message in encode_sweep(sweep, fields):
+            give_way()
             self._send("sweep", message)
             # Two sweeps come together, one final and one provisional. More means we are behind.
             rate = _SWEEP_BYTES_S * 4 ** min(max(len(self.backlog) - 2, 0), 4)

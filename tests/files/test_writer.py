@@ -151,9 +151,9 @@ def test_sweeps_beyond_the_budget_leave_memory(tmp_path, monkeypatch):
         sweep = make_sweep(index)
         held.append(weakref.ref(sweep["DBZH"]))
         writer.sweep(sweep)
-    del sweep
-    gc.collect()
-    assert [array() is not None for array in held] == [True, False, False]
+        del sweep
+        gc.collect()
+        assert [array() is not None for array in held] == [index == 0] * len(held)
     writer.end_volume()
     assert names(tmp_path) == [f"{STEM}.nc"]
     assert_same(only_volume(tmp_path), [make_sweep(index) for index in range(3)])

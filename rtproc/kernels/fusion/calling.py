@@ -17,6 +17,7 @@ from rtproc.kernels.fusion.graph import ARRAY, BITS, MASK, NUMBER, REAL, WIDTH, 
 from rtproc.kernels.fusion.loops import Layout, Loops
 from rtproc.kernels.fusion.machine import Compiled
 from rtproc.kernels.fusion.tracing import Traced, TracedComplex
+from rtproc.priority import give_way
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,6 +97,7 @@ class _Program:
         objects, floats = array.array("Q", map(id, arrays + results)), array.array("f", numbers)
         places = objects.buffer_info()[0], floats.buffer_info()[0], id(scratch)
         self._compiled.run(*places, rays, gates, pitch)
+        give_way()
         if gates < WIDTH:
             results = [each[..., :gates].copy() for each in results]
         return _put_together(self._form, iter(results), iter(self._numbers))[0]
