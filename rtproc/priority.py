@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 
 # However busy the rays are, a background thread stops for no more than this share of its time.
 _WAITING_SHARE, _LONGEST_WAIT_S = 0.5, 0.1
+_NICENESS = 2  # with much more, a busy computer starves the sweeps, and the rays queue behind them
 
 
 class _Thread(threading.local):
@@ -31,7 +32,7 @@ def run_in_background() -> None:
     _thread.is_background = True
     if sys.platform == "linux":  # elsewhere a priority is the whole process's
         with suppress(OSError):
-            os.nice(10)
+            os.nice(_NICENESS)
 
 
 @contextmanager

@@ -151,7 +151,8 @@ class Engine:
             self.stats.count("hurried_dwells", len(plan.rays))
             self._sweep.notes.add("The computer was overloaded: optional work was left out.")
         # With a backlog, stopping the sweeps would not make the rays timely.
-        is_timely = self._is_live and len(plan.rays) <= _TIMELY_RAYS and not self._ray_workers.depth
+        backlog = self._ray_workers.depth + self._sweep_worker.depth
+        is_timely = self._is_live and len(plan.rays) <= _TIMELY_RAYS and not backlog
         for dwells in buffer.batches(plan):
             job = partial(self._make_rays, dwells, self._sweep, self._stages, self.hurry)
             self._ray_workers.submit(partial(_urgently, job) if is_timely else job)

@@ -11,7 +11,6 @@ Load = Literal["normal", "hurried", "dropping"]
 # A process that gets this little CPU for this long was stopped, and is not slow.
 _STOPPED_S, _STOPPED_CPU_SHARE = 1.0, 0.02
 _CATCHING_UP_SHARE = 0.9  # of the radar's time, that work and rest may take together
-_LONGEST_OWED_S = 0.5  # after a longer stall, the disks must not go without their share
 
 
 def load_for(lag_s: float, max_lag_s: float, before: Load) -> Load:
@@ -42,8 +41,8 @@ class Pace:
             busy_s = cpu_s
         self._debt_s = max(min(self._debt_s + busy_s - radar_s, lag_s), 0.0)
         self._stall_s = min(max(self._stall_s, busy_s - radar_s), self._debt_s)
-        rest_s = self.rest_s + _CATCHING_UP_SHARE * radar_s - busy_s
-        self.rest_s = min(max(rest_s, -_LONGEST_OWED_S), radar_s)
+        most_s = 0.0 if self._debt_s else _CATCHING_UP_SHARE * radar_s
+        self.rest_s = min(max(self.rest_s + most_s - busy_s, 0.0), most_s)
 
     def reset(self) -> None:
         self._debt_s = self._stall_s = self.rest_s = 0.0

@@ -51,5 +51,15 @@ def test_pauses_for_slow_disks_leave_time_to_catch_up():
         lag_s, rested_s = lag_s + spent_s - BLOCK_S, rested_s + pause_s
         pace.add(BLOCK_S, spent_s, spent_s, lag_s)
         assert pace.judge(2.0) == "normal"
-    assert lag_s == pytest.approx(6 - 0.1 * 30, abs=0.05)
-    assert rested_s == pytest.approx(0.9 * 30 - 3000 * (0.04 + 6 * 0.001) / 7, abs=0.1)
+    spare_s = 3000 * (BLOCK_S - (0.04 + 6 * 0.001) / 7)
+    assert lag_s < 6 - 0.05 * 3000 * BLOCK_S and rested_s > spare_s / 2
+
+
+def test_pauses_do_not_turn_stalls_into_overload():
+    """Every 3 s of the stream a sweep holds the rays up for 1.5 s, which leaves time to spare."""
+    pace, lag_s = Pace(), 60.0
+    for index in range(6000):
+        spent_s = max(pace.rest_s, 0) + (1.5 if index % 300 == 0 else 0.001)
+        lag_s += spent_s - BLOCK_S
+        pace.add(BLOCK_S, spent_s, spent_s, lag_s)
+        assert pace.judge(2.0) == "normal"
