@@ -170,9 +170,9 @@ class Monitor(Sink, Outlet):
         if block.info.radar.name != self._radar.name:
             self._radar = _Radar(block.info.radar.name)
         radar = self._radar
-        for first in range(0, len(block.headers), _LOOK_PULSES):
-            if step_s := radar.pulse_ticker.step_s(int(block.headers["time_ns"][first])):
-                part = slice(first, first + _LOOK_PULSES)
+        for index, time_ns in enumerate(block.headers["time_ns"][::_LOOK_PULSES].tolist()):
+            if step_s := radar.pulse_ticker.step_s(time_ns):
+                part = slice(index * _LOOK_PULSES, (index + 1) * _LOOK_PULSES)
                 with self._stats.timed("health"):
                     radar.pulses(
                         PulseBlock(block.info, block.headers[part], block.samples[part]), step_s

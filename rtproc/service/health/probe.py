@@ -1,7 +1,7 @@
 """A rough look at one dwell, from its samples, so that it does not depend on the chosen fields."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from rtproc.model.pulses import Polarization, PulseBlock
 from rtproc.model.rays import Dwells, NoiseSource
 from rtproc.model.stream import Mode
+from rtproc.moments.covariance import allow_nan
 
 _MOST_PULSES, _MOST_GATES = 32, 1024
 _LEAST_SAMPLES = 4
-_LARGEST = 1e17  # of a sample, so that sums of squares fit float32
 _STRETCHES, _LEAST_STRETCH_GATES = 8, 4
 _NOISE_LIKE = 2.0  # for statistics whose mean in noise is 1
 _STEADY_SHARE = 0.8  # of a gate's power lies at zero Doppler if the ground fills it
@@ -46,6 +46,14 @@ class Profile:
     noise_dbm: float  # NaN unless it could be measured
 
 
+class _Cohered(NamedTuple):
+    iq: _Iq
+    power: NDArray[np.float64]  # [gate]
+
+    def at(self, gates: slice) -> "_Cohered":
+        return _Cohered(self.iq[:, gates], self.power[gates])
+
+
 def varying_channels(block: PulseBlock) -> NDArray[np.bool_] | None:
     """Whether each channel's samples change from pulse to pulse. None if they are too few."""
     samples = block.samples[-8:, :, : max(int(block.headers["gates"][-1]), 1)]
@@ -65,10 +73,11 @@ def profiles(dwells: Dwells, index: int, ray: np.void) -> dict[str, Profile]:
     headers = dwells.pulses[part]
     gates = min(dwells.gates, int(headers["gates"].min()))
     samples = dwells.samples[part, :, : gates : -(-gates // _MOST_GATES)]
-    series = {}
+    series: dict[str, _Cohered] = {}
     for name, (polarization, channel) in _SERIES[dwells.info.stream.mode].items():
-        chosen: Any = headers["polarization"] == polarization
-        chosen = slice(None) if polarization is None else chosen
+        chosen: Any = (
+            slice(None) if polarization is None else headers["polarization"] == polarization
+        )
         if (iq := _cohered(samples[chosen, channel], headers[chosen])) is not None:
             series[name] = iq
     return {
@@ -77,13 +86,11 @@ def profiles(dwells: Dwells, index: int, ray: np.void) -> dict[str, Profile]:
     }
 
 
-def _cohered(samples: NDArray[Any], headers: NDArray[np.void]) -> _Iq | None:
+@allow_nan
+def _cohered(samples: NDArray[Any], headers: NDArray[np.void]) -> _Cohered | None:
     if len(samples) < _LEAST_SAMPLES:
         return None
-    parts = samples.astype(np.float32)
-    if not -_LARGEST < parts.min() <= parts.max() < _LARGEST:
-        return None
-    iq = parts.view(np.complex64)[..., 0]
+    iq = samples.astype(np.float32, order="C").view(np.complex64)[..., 0]
     if samples.dtype == np.int16:
         iq *= headers["scale"][:, None]
     means = iq.sum(axis=0) * (1 / len(iq))
@@ -92,11 +99,12 @@ def _cohered(samples: NDArray[Any], headers: NDArray[np.void]) -> _Iq | None:
     sent_deg = np.where(headers["cohered"] == 0, headers["tx_phase_deg"], 0)
     if sent_deg.any():
         iq *= np.exp(-1j * np.radians(np.where(np.isfinite(sent_deg), sent_deg, 0)))[:, None]
-    return iq if iq[0].any() or iq.any() else None
-
-
-def _profile(iq: _Iq, other: _Iq | None, ray: np.void, name: str) -> Profile:
     power = _power(iq)
+    return _Cohered(iq, power) if 0 < power.max() < np.inf else None
+
+
+def _profile(own: _Cohered, other: _Cohered | None, ray: np.void, name: str) -> Profile:
+    iq, power = own
     size = min(max(len(power) // _STRETCHES, _LEAST_STRETCH_GATES), len(power))
     levels = power[: len(power) // size * size].reshape(-1, size).mean(axis=1)
     quietest = slice(size * int(levels.argmin()), size * (int(levels.argmin()) + 1))
@@ -104,7 +112,7 @@ def _profile(iq: _Iq, other: _Iq | None, ray: np.void, name: str) -> Profile:
     used_dbm = float(ray[f"noise_{name.lower()}_dbm"])
     # The rays' own level is the better one, but it passes over a rise of more than 10 dB.
     noise_dbm = used_dbm if ray["noise_source"] in _MEASURED else np.nan
-    if floor > 0 and _is_noise(iq[:, quietest], None if other is None else other[:, quietest]):
+    if floor > 0 and _is_noise(own.at(quietest), other and other.at(quietest)):
         noise_dbm = 10 * float(np.log10(floor))
     elif np.isfinite(used_dbm):
         floor = min(floor, 10 ** (used_dbm / 10))
@@ -113,7 +121,7 @@ def _profile(iq: _Iq, other: _Iq | None, ray: np.void, name: str) -> Profile:
 
 
 def _power(iq: _Iq) -> NDArray[np.float64]:
-    parts = np.ascontiguousarray(iq).view(np.float32)
+    parts = iq.view(np.float32)
     squares = np.einsum("pg,pg->g", parts, parts).astype(np.float64)
     return np.asarray((squares[::2] + squares[1::2]) / len(iq))
 
@@ -123,16 +131,17 @@ def _mean_squared(iq: _Iq) -> NDArray[np.float64]:
     return np.asarray((total.real**2 + total.imag**2) / len(iq) ** 2)
 
 
-def _is_noise(iq: _Iq, other: _Iq | None) -> bool:
+def _is_noise(own: _Cohered, other: _Cohered | None) -> bool:
     """Noise is level in range, white, and not correlated with the other polarization."""
-    power, pulses = _power(iq), len(iq)
-    if len(power) < _LEAST_STRETCH_GATES:
+    (iq, power), pulses = own, len(own.iq)
+    level = power.sum() / len(power)
+    if len(power) < _LEAST_STRETCH_GATES or pulses * power.var() > _NOISE_LIKE * level**2:
         return False
-    level = power.mean()
     pairs = [(iq[1:], iq[:-1], level)]
-    if other is not None and (shared := min(pulses, len(other))):
-        pairs.append((iq[:shared], other[:shared], _power(other).mean()))
-    return bool(pulses * power.var() <= _NOISE_LIKE * level**2) and all(
+    if other:
+        shared = min(pulses, len(other.iq))
+        pairs.append((iq[:shared], other.iq[:shared], other.power.mean()))
+    return all(
         len(one) * _mean_squared(one * two.conj()).mean() <= _NOISE_LIKE * level * its
         for one, two, its in pairs
     )
