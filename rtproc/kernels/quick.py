@@ -109,6 +109,11 @@ class _HelperLibrary(_Library):
 
 
 class _KernelLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        """Numba would first make a rough pass, and prune reference counts after it."""
+        manager, builder = self.codegen._module_pass_manager()
+        manager.run(self._final_module, builder)
+
     def finalize(self) -> None:
         """Callers come first, since a function is linked only if it is already called."""
         order: list[Any] = []

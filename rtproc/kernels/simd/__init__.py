@@ -34,13 +34,20 @@ from rtproc.kernels.simd.memory import item, load, load_whole, padded, prefetch,
 from rtproc.kernels.simd.pairs import ComplexLanes, conj, to_complex, where
 from rtproc.kernels.simd.references import by_reference
 from rtproc.kernels.simd.scattered import gather, gather_pairs, load_record, store_record
-from rtproc.kernels.simd.scratch import ROW_SIZE, Scratch, make_room, rows_of, transpose
+from rtproc.kernels.simd.scratch import (
+    ROW_SIZE,
+    Scratch,
+    aligned_zeros,
+    make_room,
+    rows_of,
+    transpose,
+)
 
 __all__ = [
-    "ROW_SIZE", "WIDTH", "ComplexLanes", "Lanes", "Mask", "Scratch", "angle", "any_lane",
-    "at_least", "at_most", "by_reference", "clip", "conj", "evens", "exp", "floor", "full",
-    "gather", "gather_pairs", "helper", "inlined", "item", "kernel", "lane", "largest", "load",
-    "load_record", "load_whole", "log", "make_room", "multiply_add", "odds", "padded", "phase",
-    "phasor", "prefetch", "rows_of", "sqrt", "square", "store", "store_record", "store_whole",
-    "swapped", "to_complex", "total", "transpose", "unrolled_kernel", "where",
+    "ROW_SIZE", "WIDTH", "ComplexLanes", "Lanes", "Mask", "Scratch", "aligned_zeros", "angle",
+    "any_lane", "at_least", "at_most", "by_reference", "clip", "conj", "evens", "exp", "floor",
+    "full", "gather", "gather_pairs", "helper", "inlined", "item", "kernel", "lane", "largest",
+    "load", "load_record", "load_whole", "log", "make_room", "multiply_add", "odds", "padded",
+    "phase", "phasor", "prefetch", "rows_of", "sqrt", "square", "store", "store_record",
+    "store_whole", "swapped", "to_complex", "total", "transpose", "unrolled_kernel", "where",
 ]  # fmt: skip

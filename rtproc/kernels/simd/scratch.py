@@ -4,6 +4,7 @@ Its rows have a fixed length, since working out strides would take much of a sho
 bounds are checked.
 """
 
+import math
 import operator
 from typing import Annotated, Any
 
@@ -24,11 +25,16 @@ Scratch = Annotated[Any, np.ndarray]
 ROW_SIZE = 82  # not a multiple of 16, or rows would crowd the same sets of the cache
 
 
-def make_room(rows: int) -> Floats:
-    """Zeros for `rows_of`, that start on a cache line."""
-    size = rows * ROW_SIZE * WIDTH
+def aligned_zeros(*shape: int) -> Floats:
+    """They start on a cache line."""
+    size = math.prod(shape)
     room = np.zeros(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(rows, ROW_SIZE, WIDTH)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+
+
+def make_room(rows: int) -> Floats:
+    """For `rows_of`."""
+    return aligned_zeros(rows, ROW_SIZE, WIDTH)
 
 
 class _InPython:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtproc.kernels.simd import ROW_SIZE, WIDTH, padded
+from rtproc.kernels.simd import ROW_SIZE, WIDTH, aligned_zeros, padded
 from rtproc.model.rays import Floats
 
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 4, ROW_SIZE // 16 * 16  # samples of one series
@@ -121,8 +121,7 @@ def _in_groups(vectors: Doubles) -> Floats:
     grouped = (
         _pad(vectors, padded(size)).reshape(count, 2, half, -1, WIDTH).transpose(0, 3, 2, 1, 4)
     )
-    room = np.empty(grouped.size + GROUP, np.float32)
-    result = room[-room.ctypes.data % 64 // 4 :][: grouped.size].reshape(grouped.shape)
+    result = aligned_zeros(*grouped.shape)
     result[:] = grouped
     return result.reshape(count, -1, 2 * half * WIDTH)
 
