@@ -32,7 +32,10 @@ class MappedFile:
         if self._mapped is None or end > self._start + len(self._mapped):
             self._start = start - start % mmap.ALLOCATIONGRANULARITY
             last = min(size, start + _VIEWS_IN_A_MAPPING * (end - start))
-            self._mapped = _map(self._file, self._start, last)
+            try:
+                self._mapped = _map(self._file, self._start, last)
+            except OSError:  # the process may have a limit on its addresses
+                self._mapped = _map(self._file, self._start, end)
         view = np.frombuffer(self._mapped, np.uint8, end - start, start - self._start)
         place = self._mapped, view.ctypes.data, len(view)
         _advise(*place, _POPULATE)

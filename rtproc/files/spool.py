@@ -68,9 +68,8 @@ class Spool:
             if self._durable or not fits:
                 on_disk = self._append(sweep)
             if not (self._durable or fits):  # the volume is large, so its first sweeps go too
-                self.sweeps[:] = [
-                    self._on_disk.get(_key(s)) or self._append(s) for s in self.sweeps
-                ]
+                for k, held in enumerate(self.sweeps):
+                    self.sweeps[k] = self._on_disk.get(_key(held)) or self._append(held)
         finally:
             if on_disk:
                 self.sweeps.append(on_disk)

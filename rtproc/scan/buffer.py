@@ -100,11 +100,9 @@ def _adjoin(one: NDArray[Any], other: NDArray[Any]) -> bool:
     """Whether the second goes on where the first ends, as the same array would."""
     if (one.dtype, one.shape[1:], one.strides) != (other.dtype, other.shape[1:], other.strides):
         return False
-    if (
-        not 0 <= one.strides[0] - one[0].nbytes < mmap.PAGESIZE
-    ):  # no page in the gap may be unmapped
-        return False
-    return bool(one.ctypes.data + len(one) * one.strides[0] == other.ctypes.data)
+    gap_bytes = one.strides[0] - one[0].nbytes  # a whole page in it might not be mapped
+    end = one.ctypes.data + len(one) * one.strides[0]
+    return bool(0 <= gap_bytes < mmap.PAGESIZE and end == other.ctypes.data)
 
 
 class _Joined:

@@ -1,3 +1,4 @@
+import errno
 import os
 import re
 import sys
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rtproc_drivers import mapping
 from rtproc_drivers.mapping import MappedFile
 
 MB = 2**20
@@ -46,3 +48,14 @@ def test_a_file_that_shrank_is_an_error_and_no_crash(file):
     os.truncate(file.name, MB + 5)
     with pytest.raises(ValueError, match="shrank"):
         mapped.view(MB, 2 * MB)
+
+
+def test_with_few_addresses_each_view_has_a_mapping_of_its_own(file, monkeypatch):
+    def limited(file, start, end, unlimited=mapping._map):
+        if end - start > 2 * MB:
+            raise OSError(errno.ENOMEM, "Cannot allocate memory")
+        return unlimited(file, start, end)
+
+    monkeypatch.setattr(mapping, "_map", limited)
+    mapped = MappedFile(file, len(CONTENT))
+    assert b"".join(mapped.view(k * MB, (k + 1) * MB) for k in range(24)) == CONTENT
