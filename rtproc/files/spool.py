@@ -38,6 +38,7 @@ class Spool:
         self._durable = durable
         self._work: WorkFile | None = None
         self._end = 0
+        self._held: list[int] = []  # the places of those in memory
         self._held_bytes = 0
         self._on_disk: dict[tuple[int, int], StoredSweep] = {}  # the latest copy of each sweep
 
@@ -67,13 +68,14 @@ class Spool:
         try:
             if self._durable or not fits:
                 on_disk = self._append(sweep)
-            if not (self._durable or fits):  # the volume is large, so its first sweeps go too
-                for k, held in enumerate(self.sweeps):
-                    self.sweeps[k] = self._on_disk.get(_key(held)) or self._append(held)
+            while self._held and not (self._durable or fits):  # a large volume goes to disk whole
+                place = self._held.pop()
+                self.sweeps[place] = self._append(self.sweeps[place])
         finally:
             if on_disk:
                 self.sweeps.append(on_disk)
             elif fits:
+                self._held.append(len(self.sweeps))
                 self.sweeps.append(sweep)
                 self._held_bytes += size
 
