@@ -31,10 +31,15 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._jobs)
 
-    def submit(self, job: Callable[[], None], size_bytes: int = 0, wait: bool = True) -> bool:
-        """False if the queue is full and the caller will not wait. Size 0 always fits."""
+    def submit(
+        self, job: Callable[[], None], size_bytes: int = 0, wait: bool = True, spare_bytes: int = 0
+    ) -> bool:
+        """False if the queue is full and the caller will not wait. Size 0 always fits.
+
+        For this job, the queue is full only at `spare_bytes` beyond its limit.
+        """
         with self._changed:
-            while size_bytes and self._bytes >= self._limit_bytes:
+            while size_bytes and self._bytes >= self._limit_bytes + spare_bytes:
                 if not wait:
                     return False
                 self._changed.wait()

@@ -64,8 +64,10 @@ class Storage(Sink, Outlet):
             self._sweep_ends.append(end)
 
     def sweep(self, sweep: Sweep) -> None:
-        job = partial(self._store, sweep, self._end_of(sweep))
-        if not self.backlog.submit(job, sweep_bytes(sweep), wait=not self.live) and sweep.final:
+        job, size_bytes = partial(self._store, sweep, self._end_of(sweep)), sweep_bytes(sweep)
+        # One large provisional sweep can fill the queue, and must not cost a final one its place.
+        spare_bytes = size_bytes if sweep.final and self.live else 0
+        if not self.backlog.submit(job, size_bytes, not self.live, spare_bytes) and sweep.final:
             self._stats.count("unwritten_sweeps")
             self.problem = "moment files: the disk is too slow"
             log.error("the disk is too slow, a sweep is left out of its file")
