@@ -79,6 +79,7 @@ class Engine:
             "batches": self._ray_workers.depth,
             "sweeps": self._sweep_worker.depth,
         }
+        self._to_hand_over = self._handed_over = 0  # jobs for the sweep thread
         self._sweep: _OpenSweep | None = None
         # Made now, so that a bad setting or pattern file is refused before any data comes.
         self._unused_stages: _Stages | None = self.make_stages(settings)
@@ -150,9 +151,9 @@ class Engine:
         if self.hurry:
             self.stats.count("hurried_dwells", len(plan.rays))
             self._sweep.notes.add("The computer was overloaded: optional work was left out.")
-        # With a backlog, stopping the sweeps would not make the rays timely.
-        backlog = self._ray_workers.depth + self._sweep_worker.depth
-        is_timely = self._is_live and len(plan.rays) <= _TIMELY_RAYS and not backlog
+        # Rays that wait for the sweep thread, or are long overdue, gain nothing by stopping it.
+        is_held_up = self.hurry or self._handed_over < self._to_hand_over
+        is_timely = self._is_live and len(plan.rays) <= _TIMELY_RAYS and not is_held_up
         for dwells in buffer.batches(plan):
             job = partial(self._make_rays, dwells, self._sweep, self._stages, self.hurry)
             self._ray_workers.submit(partial(_urgently, job) if is_timely else job)
@@ -163,7 +164,9 @@ class Engine:
         def hand_over(ticket: Ticket) -> None:
             with ticket.turn("emit"):
                 self._sweep_worker.submit(job)
+                self._handed_over += 1
 
+        self._to_hand_over += 1
         self._ray_workers.submit(hand_over)
 
     def _make_rays(
