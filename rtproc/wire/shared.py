@@ -83,7 +83,7 @@ class WriteRing:
             if name.startswith("rtproc-") and os.readlink(own) == f"/memfd:{name} (deleted)":
                 stack.callback(os.close, descriptor := os.open(own, os.O_RDWR))
                 return cls(mmap.mmap(descriptor, size))
-        log.info("the service's memory is another user's, so samples go through the socket")
+        log.info("cannot open the service's memory, so samples go through the socket")
         return None
 
     def put(self, number: int, samples: NDArray[Any]) -> Header | None:

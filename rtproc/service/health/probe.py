@@ -75,9 +75,8 @@ def profiles(dwells: Dwells, index: int, ray: np.void) -> dict[str, Profile]:
     samples = dwells.samples[part, :, : gates : -(-gates // _MOST_GATES)]
     series: dict[str, _Cohered] = {}
     for name, (polarization, channel) in _SERIES[dwells.info.stream.mode].items():
-        chosen: Any = (
-            slice(None) if polarization is None else headers["polarization"] == polarization
-        )
+        chosen: Any = headers["polarization"] == polarization
+        chosen = slice(None) if polarization is None else chosen
         if (iq := _cohered(samples[chosen, channel], headers[chosen])) is not None:
             series[name] = iq
     return {
@@ -134,7 +133,7 @@ def _mean_squared(iq: _Iq) -> NDArray[np.float64]:
 def _is_noise(own: _Cohered, other: _Cohered | None) -> bool:
     """Noise is level in range, white, and not correlated with the other polarization."""
     (iq, power), pulses = own, len(own.iq)
-    level = power.sum() / len(power)
+    level = power.mean()
     if len(power) < _LEAST_STRETCH_GATES or pulses * power.var() > _NOISE_LIKE * level**2:
         return False
     pairs = [(iq[1:], iq[:-1], level)]
